@@ -1,0 +1,62 @@
+"""L-SHADE: SHADE with a population that shrinks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.shrinking import Shrinking
+from jaxde.core.fitness import Population
+from jaxde.core.protocol import Batch, Context, Task, number, whole
+from jaxde.operators import binomial
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_cr, lehmer_mean
+from jaxde.operators.archive import Archive, current_to_pbest
+from jaxde.operators.indices import elite_ranks, nearest
+from jaxde.operators.survival import survive
+
+ARCHIVE_RATE = 2.6
+
+
+class State(NamedTuple):
+    population: Population  # sorted
+    archive: Archive
+    memory: Memory
+    size: Array
+
+
+class LSHADE(Shrinking):
+    """Tanabe and Fukunaga, CEC 2014.
+
+    Readings: the paper's, where its codes differ. The archive takes parents, a terminal CR lasts
+    for ever, and ties go to the trial.
+    """
+
+    name = "l-shade"
+
+    p: float = number(0.11, 0, 1)
+    H: int = whole(6)
+
+    def default_population(self, task: Task) -> int:
+        return 18 * task.dim
+
+    def init(self, population: Population, ctx: Context) -> State:
+        archive = Archive.empty(population.x, ARCHIVE_RATE)
+        memory = Memory.filled(self.H, (0.5, 0.5), ctx.space.dtype)
+        return State(population.sorted(), archive, memory, jnp.int32(len(population.x)))
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        rng, x, n = ctx.rng, state.population.x, len(state.population.x)
+        centre, mean = state.memory.recall(rng, n)
+        F, CR = draw_f(rng, n, centre), draw_cr(rng, n, mean)
+        pbest = elite_ranks(rng, n, self.p * state.size)
+        mutants = current_to_pbest(rng, x, state.archive, pbest, F, size=state.size)
+        return Batch(binomial(rng, x, mutants, CR), x, (F, CR))
+
+    def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
+        (F, CR), size = notes, nearest(self.size_at(ctx.progress))
+        population, archive, weights = survive(ctx.rng, state, trials, size, ARCHIVE_RATE)
+        learned = lehmer_mean(F, weights), lehmer_cr(CR, weights, state.memory.current()[1])
+        return State(population, archive, state.memory.record(learned, weights), size)
+
+    def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
+        return {**state.memory.means("F", "CR"), "population": state.size}

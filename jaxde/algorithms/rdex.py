@@ -1,0 +1,93 @@
+"""RDEx: L-SRTDE with Cauchy jumps, and an ordered mutation late in the run."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms import l_srtde
+from jaxde.algorithms.shrinking import Shrinking
+from jaxde.core.fitness import Population
+from jaxde.core.protocol import Batch, Context, Task, number, whole
+from jaxde.core.struct import select
+from jaxde.operators import take
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, ratio, scaled
+from jaxde.operators.crossover import binomial_mask
+from jaxde.operators.fronts import Fronts, redrawn
+from jaxde.operators.mutation import column, towards
+
+
+class State(NamedTuple):
+    population: Population  # the best points so far, sorted
+    fronts: Fronts
+    memory: Memory  # of F and CR
+    size: Array
+    rho: Array  # the chance of the ordered mutation
+
+
+class RDEx(Shrinking):
+    """Tao, Yang, Zhao, Wang, Liu and Gao, first in the CEC 2025 bound-constrained track, as in
+    their code. The report that comes with it describes another method.
+
+    Readings: batched as ``l-srtde`` is. The jump's scale is ``jump_scale`` of the box, which is
+    the code's 0.1 on the competition's box. Jumps that leave the box are redrawn.
+    """
+
+    repair: str = "redraw"
+    H: int = whole(5)
+    jump_rate: float = number(0.4, 0, 1)
+    jump_scale: float = number(0.0005, 0)
+
+    def default_population(self, task: Task) -> int:
+        return 18 * task.dim
+
+    def init(self, population: Population, ctx: Context) -> State:
+        top, memory = population.sorted(), Memory.filled(self.H, (1.0, 1.0), ctx.space.dtype)
+        rho = jnp.full((), 0.7, ctx.space.dtype)
+        return State(top, Fronts.of(top), memory, jnp.int32(len(top.x)), rho)
+
+    def _choose_ordered(self, state: State, order: Array, target: Array, ctx: Context) -> Any:
+        rng, n, size = ctx.rng, len(order), state.size
+
+        def rank(among: Array) -> Array:  # weight size - rank, by inverting its running sum
+            b = size.astype(rng.dtype) + 0.5
+            mass = rng.uniform(n) * among * (2 * b - among)
+            return jnp.minimum(b - jnp.sqrt(b**2 - mass), among - 1).astype(jnp.int32)
+
+        elite = jnp.maximum(2, jnp.floor(0.17 * size * (1 - ctx.progress / 2))).astype(jnp.int32)
+        pbest = redrawn(lambda: rank(elite), target, size=elite)
+        r1 = redrawn(lambda: take(order, rank(size)), pbest, size=size)
+        r2 = redrawn(lambda: rank(size), pbest, r1, size=size)
+        slots = jnp.pad(state.memory.slots, ((0, 1), (0, 0)), constant_values=0.9)
+        centre, mean = state.memory._replace(slots=slots).recall(rng, n)
+        return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        rng, top, newest, n = ctx.rng, state.population, state.fronts.newest, len(state.population.x)
+        order = newest.fitness.order()
+        target, *plain = state.fronts.choose(rng, order, state.size, state.memory.recall(rng, n)[1])
+        ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
+        pbest, r1, r2, F, CR = select(ordered, self._choose_ordered(state, order, target, ctx), plain)
+        trio = [top[pbest], newest[r1], top[r2]]
+        for i in 0, 1, 0:  # sorts the three: best, middle, worst
+            a, b = trio[i : i + 2]
+            trio[i : i + 2] = select(ordered & (b.fitness < a.fitness), [b, a], [a, b])
+        x = take(newest.x, target)
+        mutants = towards(x, trio[0].x, trio[1].x, trio[2].x, F)
+        jump = column(rng.bernoulli(n, self.jump_rate) * self.jump_scale) * ctx.space.width
+        taken = binomial_mask(rng, x.shape, CR)
+        trials = jnp.where(taken, mutants, x + jump * rng.cauchy(x.shape))
+        return Batch(trials, x, (target, ordered, F, taken.mean(axis=1, dtype=x.dtype)))
+
+    def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
+        target, ordered, F, realised = notes
+        told, gains = l_srtde.judge(l_srtde.State(*state[:4]), trials, target, self.size_at(ctx.progress))
+        weights = scaled(gains)
+        CR = (state.memory.current()[1] + lehmer_mean(realised, weights, 1)) / 2
+        memory = state.memory.record((lehmer_mean(F, weights, 1), CR), told.fronts.success_rate)
+        share = ratio(jnp.sum(weights, where=ordered), weights.sum())
+        rho = jnp.where((share > 0) & (jnp.sum(weights, where=~ordered) > 0), share, 0.7)
+        return State(told.population, told.fronts, memory, told.size, rho)
+
+    def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
+        return {**state.memory.means("F", "CR"), "rho": state.rho, "population": state.size}

@@ -1,0 +1,48 @@
+"""SHADE: JADE with a history of successful F and CR."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxde.core.fitness import Population
+from jaxde.core.protocol import Algorithm, Batch, Context, whole
+from jaxde.operators import binomial, take
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled, weighted_mean
+from jaxde.operators.archive import Archive, current_to_pbest
+from jaxde.operators.indices import elite_ranks
+
+
+class State(NamedTuple):
+    population: Population
+    archive: Archive
+    memory: Memory
+
+
+class SHADE(Algorithm):
+    """Tanabe and Fukunaga, CEC 2013, as in their C++ code 1.0.1."""
+
+    H: int = whole(100)
+
+    def init(self, population: Population, ctx: Context) -> State:
+        memory = Memory.filled(self.H, (0.5, 0.5), ctx.space.dtype)
+        return State(population, Archive.empty(population.x), memory)
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        rng, x, n = ctx.rng, state.population.x, len(state.population.x)
+        centre, mean = state.memory.recall(rng, n)
+        F, CR = draw_f(rng, n, centre), draw_cr(rng, n, mean)
+        ranks = elite_ranks(rng, n, rng.uniform(n, 2, max(2, 0.2 * n)))
+        mutants = current_to_pbest(rng, x, state.archive, take(state.population.fitness.order(), ranks), F)
+        return Batch(binomial(rng, x, mutants, CR), x, (F, CR))
+
+    def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
+        (F, CR), parents = notes, state.population
+        weights = scaled(parents.fitness.gain(trials.fitness))
+        return State(
+            parents.accept(trials, trials.fitness <= parents.fitness),
+            state.archive.add(ctx.rng, parents.x, trials.fitness < parents.fitness),
+            state.memory.record((lehmer_mean(F, weights), weighted_mean(CR, weights)), weights),
+        )
+
+    def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
+        return state.memory.means("F", "CR")

@@ -1,0 +1,1 @@
+"""What every other layer shares: the protocol, the search space, fitness and results."""

@@ -1,0 +1,103 @@
+"""The one order in which points are compared, and points together with their fitness."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core.sorting import argsort, sort_key
+from jaxde.core.struct import Struct, select, take
+
+
+class Fitness(Struct):
+    """Objective values, with constraint violations where the problem has constraints.
+
+    ``a < b`` means that a is better: feasible before infeasible, then by violation and value,
+    with NaN last.
+    """
+
+    value: Array
+    violation: Array | None = None
+
+    @classmethod
+    def measured(cls, value: Array, violation: Array | None) -> Self:
+        """Fitness from raw outputs. A NaN in either one makes the violation infinite."""
+        if violation is not None:
+            violation = jnp.where(jnp.isnan(value) | jnp.isnan(violation), jnp.inf, violation)
+        return cls(value, violation)
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index)
+
+    def __lt__(self, other: Self) -> Array:
+        lower = (self.value < other.value) | (jnp.isnan(other.value) & ~jnp.isnan(self.value))
+        if self.violation is None or other.violation is None:
+            return lower
+        return jnp.where(self.violation == other.violation, lower, self.violation < other.violation)
+
+    def __le__(self, other: Self) -> Array:
+        return ~(other < self)
+
+    @property
+    def feasible(self) -> Array:
+        """Where every constraint holds."""
+        return jnp.ones_like(self.value, bool) if self.violation is None else self.violation <= 0
+
+    def only(self, keep: Any) -> Self:
+        """This fitness where ``keep`` holds, and the worst possible elsewhere."""
+        violation = None if self.violation is None else jnp.where(keep, self.violation, jnp.inf)
+        return type(self)(jnp.where(keep, self.value, jnp.nan), violation)
+
+    def argbest(self) -> Array:
+        """The index of the best; the first among equals."""
+        key = sort_key(self.value)
+        if self.violation is not None:
+            key = jnp.where(self.violation == self.violation.min(), key, jnp.iinfo(key.dtype).max)
+        index = jnp.arange(len(key), dtype=jnp.int32)
+        return jnp.where(key == key.min(), index, len(key)).min()
+
+    def order(self) -> Array:
+        """Indices from best to worst; equals keep their order."""
+        order = argsort(self.value)
+        if self.violation is None:
+            return order
+        return take(order, argsort(take(self.violation, order)))
+
+    def gain(self, trial: Self, relative: bool = False) -> Array:
+        """How much each trial improves on this fitness; 0 if not at all, or not finitely."""
+        old, new = self.value, trial.value
+        if self.violation is not None and trial.violation is not None:
+            same = self.violation == trial.violation
+            old, new = jnp.where(same, old, self.violation), jnp.where(same, new, trial.violation)
+        gain = old - new
+        if relative:
+            gain = gain / jnp.where(old == 0, 1, jnp.abs(old))
+        return jnp.where(jnp.isfinite(gain) & (gain > 0), gain, 0)
+
+
+class Population(Struct):
+    """Points, one a row, and their fitness."""
+
+    x: Array
+    fitness: Fitness
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index)
+
+    def best(self) -> Self:
+        """The best member."""
+        return self[self.fitness.argbest()]
+
+    def sorted(self) -> Self:
+        """The members from best to worst."""
+        return self[self.fitness.order()]
+
+    def accept(self, trials: Self, won: Array) -> Self:
+        """Put each trial that won in its parent's place."""
+        return select(won, trials, self)
+
+    def merge(self, others: Self) -> Self:
+        """The best of both populations, sorted, and as many as this one has."""
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
+        return both[both.fitness.order()[: len(self.x)]]

@@ -1,0 +1,47 @@
+"""An objective together with its bounds and its known optimum."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A problem for ``minimize`` and ``compare``, which minimise its error, f - f*.
+
+    Attributes:
+        objective: ``objective(x)``, or ``objective(x, key)`` if ``noisy``; or ``jaxde.host(...)``.
+        optimum: the value f*.
+        accuracy: the error up to which a run counts as a success in a study.
+        bias: a constant that ``fun`` adds to the objective. Kept apart, it costs the error no
+            precision.
+        note: what a reader of results should know about this instance.
+    """
+
+    name: str
+    objective: Callable[..., Any]
+    bounds: Any
+    optimum: float = 0.0
+    _: dataclasses.KW_ONLY
+    constraints: Any = None
+    integers: Any = None
+    accuracy: float = 1e-8
+    bias: float = 0.0
+    noisy: bool = False
+    note: str = ""
+
+    def _value(self, x: Any, key: Array | None) -> Any:
+        return self.objective(x, key) if self.noisy else self.objective(x)
+
+    def fun(self, x: Any, key: Array | None = None) -> Any:
+        """The value f(x). A noisy problem draws its noise from ``key``, and has none without."""
+        return self._value(x, key) + self.bias
+
+    def error(self, x: Any, key: Array | None = None) -> Any:
+        """f(x) - f*."""
+        return self._value(x, key) - (self.optimum - self.bias)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, optimum={self.optimum!r})"

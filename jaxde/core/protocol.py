@@ -1,0 +1,190 @@
+"""What an algorithm is: parameters, and pure ``init``, ``ask`` and ``tell`` on a state."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.core import checks
+from jaxde.core.fitness import Population
+from jaxde.core.random import Stream
+from jaxde.core.space import Space
+from jaxde.core.struct import Struct
+
+REPAIRS = ("midpoint", "reflect", "redraw", "clip")
+
+
+class Task(NamedTuple):
+    """What is known of a job before it is compiled. One of the two budgets may be None."""
+
+    dim: int
+    max_evals: int | None
+    max_generations: int | None
+    constrained: bool
+    differentiable: bool
+
+
+class Context(NamedTuple):
+    """What the engine lets an algorithm see. In ``tell`` the counts include the batch."""
+
+    rng: Stream
+    space: Space
+    progress: Array  # the share of the budget that is spent, from 0 to 1
+    generation: Array  # generations completed
+    nfev: Array
+    remaining: Array  # evaluations left
+    best: Population  # the best point before this batch
+    tol: Array | None
+    gradient: Array | None = None  # in the `tell` of a phase that asks for it; NaN if unknown
+
+
+class Batch(NamedTuple):
+    """Candidates, which the engine repairs, evaluates and hands to ``tell``."""
+
+    x: Array
+    parents: Array | None = None  # what midpoint repair moves towards
+    notes: Any = None  # anything that `tell` needs, such as each trial's F
+    size: Array | None = None  # only this many leading rows count; all by default
+
+
+class Phase(NamedTuple):
+    """One kind of batch, with a shape of its own."""
+
+    ask: Callable[[Any, Context], Batch]
+    tell: Callable[[Any, Population, Any, Context], Any]
+    generation: bool = True  # whether it counts as a generation
+    gradient: bool = False  # one point, evaluated with its gradient for the price of two
+
+
+def number(default: float, low: float = -math.inf, high: float = math.inf) -> Any:
+    """Declare a parameter that must lie in [low, high]."""
+    return dataclasses.field(default=default, metadata={"range": (low, high)})
+
+
+def whole(default: int, least: int = 1) -> Any:
+    """Declare a parameter that is a count."""
+    return dataclasses.field(default=default, metadata={"least": least})
+
+
+def choice(default: str, options: Iterable[str]) -> Any:
+    """Declare a parameter that is one of some names."""
+    return dataclasses.field(default=default, metadata={"options": tuple(options)})
+
+
+@dataclass_transform(frozen_default=True)
+class Algorithm(Struct):
+    """Base class of algorithms. Annotated class attributes become keyword parameters.
+
+    Those annotated ``float`` are traced: they can be swept with ``vmap``, and changed without a
+    new compilation. The others are static.
+    """
+
+    name: ClassVar[str]
+    uses_gradient: ClassVar[bool] = False
+
+    population: int | None = None
+    repair: str = "midpoint"
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__.lower()
+        super().__init_subclass__()
+
+    @staticmethod
+    def _is_static(field: dataclasses.Field[Any]) -> bool:
+        nested = isinstance(field.type, type) and issubclass(field.type, Struct)
+        return not (nested or field.type in (float, "float"))
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            name, value, rule = field.name, values[field.name], field.metadata
+            if "range" in rule:
+                checks.within(name, value, *rule["range"])
+            elif "least" in rule:
+                values[name] = checks.count(name, value, rule["least"])
+            elif "options" in rule:
+                values[name] = checks.known(name, value, rule["options"])
+            elif field.type is bool and value not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+            if name.endswith("_min") and isinstance(top := values.get(f"{name[:-4]}_max"), float):
+                checks.within(f"{name}, which cannot exceed {name[:-4]}_max,", value, high=top)
+        values["repair"] = checks.known("repair", self.repair, REPAIRS)
+        if self.population is not None:
+            label = f"the population of {self.name}"
+            values["population"] = checks.count(label, self.population, self.min_population())
+
+    def min_population(self) -> int:
+        """The fewest members that the method works with."""
+        return 4
+
+    def default_population(self, task: Task) -> int:
+        """The number of members if the user names none."""
+        return 100
+
+    def prepare(self, task: Task) -> Self:
+        """Fill in the parameters that depend on the job. Runs in Python, before compilation."""
+        return self.replace(population=self.population or self.default_population(task))
+
+    def sample(self, ctx: Context) -> Array:
+        """The first population."""
+        assert self.population is not None, "prepare() sets it"
+        return ctx.space.sample(ctx.rng, self.population)
+
+    def init(self, population: Population, ctx: Context) -> Any:
+        """The state, any pytree, given the evaluated first population."""
+        return population
+
+    def ask(self, state: Any, ctx: Context) -> Batch:
+        """The next candidates."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask(state, ctx)")
+
+    def tell(self, state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
+        """The next state, given the repaired and evaluated candidates."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define tell(state, trials, notes, ctx)"
+        )
+
+    def phases(self) -> tuple[Phase, ...]:
+        """Every kind of batch that the method asks for."""
+        return (Phase(self.ask, self.tell),)
+
+    def phase(self, state: Any, ctx: Context) -> Array | int:
+        """The index of the phase that comes next."""
+        return 0
+
+    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
+        """Adaptive parameters worth a place in the history."""
+        return {}
+
+    def converged(self, state: Any, ctx: Context) -> Array:
+        """Whether ``tol`` is met."""
+        return collapsed(state if isinstance(state, Population) else state.population, ctx)
+
+
+def describe(algorithm: Algorithm) -> str:
+    """The name and every parameter, as stored files record them."""
+    parts = []
+    for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
+        value = getattr(algorithm, field.name)
+        text = describe(value) if isinstance(value, Algorithm) else getattr(value, "__name__", value)
+        parts.append(f"{field.name}={text!s}")
+    return f"{algorithm.name}({', '.join(sorted(parts))})"
+
+
+def collapsed(population: Population, ctx: Context, size: Array | None = None) -> Array:
+    """Whether the first ``size`` members agree: in x to ``tol`` of the box, or exactly in fitness.
+
+    Neither test depends on the offset of f, or on the units of f or x.
+    """
+    assert ctx.tol is not None
+    n = len(population.x)
+    unused = jnp.arange(n) >= (n if size is None else size)
+    x, fitness = ctx.space.rounded(population.x), population.fitness
+    x = jnp.where(unused[:, None], x[0], x)
+    close = jnp.all(x.max(axis=0) - x.min(axis=0) <= ctx.tol * ctx.space.width)
+    level = (fitness.value == fitness.value[0]) & fitness.feasible & jnp.isfinite(fitness.value)
+    return close | jnp.all(level | unused)

@@ -1,0 +1,117 @@
+"""Random numbers from a keyed hash of a counter.
+
+On a CPU, Threefry costs more than the rest of a generation. This hash fuses with whatever reads
+it. Each run's key still comes from ``jax.random``.
+"""
+
+import hashlib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Shape = int | tuple[int, ...]
+
+
+def _hash(counter: Array, salt: Any) -> Array:
+    # The multipliers are those of Chris Wellons's lowbias32.
+    x = lax.mul(_fold(counter, 16), np.uint32(0x7FEB352D))
+    x = lax.mul(_fold(lax.bitwise_xor(x, salt), 15), np.uint32(0x846CA68B))
+    return _fold(x, 16)
+
+
+def _fold(x: Array, shift: int) -> Array:
+    return lax.bitwise_xor(x, lax.shift_right_logical(x, np.uint32(shift)))
+
+
+def as_key(seed: Any) -> Array:
+    """A typed JAX key from an int, a typed key or a raw one."""
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
+        # Both words by hand: without x64, jax.random.key drops the upper half of a large seed.
+        seed = np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    dtype, shape = getattr(seed, "dtype", np.dtype(object)), getattr(seed, "shape", None)
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return seed
+    if jnp.issubdtype(dtype, jnp.integer) and shape == ():
+        seed = jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)
+    elif not (dtype == np.uint32 and shape == (2,)):
+        raise TypeError(f"seed must be an int or one JAX key, not {seed!r}; for many, use runs=")
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def next_key(key: Array, step: Array) -> Array:
+    """The key after this step. Feistel rounds are one-to-one, so two runs never merge."""
+    left, right = key[0], key[1]
+    for _ in range(3):
+        left, right = right, left ^ _hash(right, step.astype(jnp.uint32))
+    return jnp.stack([left, right])
+
+
+class Stream:
+    """The random numbers of one step: each call in the traced code gives a fresh array.
+
+    An entry depends on its position alone, so a batch with fewer rows draws the same first rows.
+    Do not draw inside ``lax.scan`` or ``while_loop``: every iteration would see the same numbers.
+    """
+
+    def __init__(self, key: Array, dtype: Any, label: str = "") -> None:
+        self.dtype = np.dtype(dtype)
+        self._words = key[0], key[1]
+        self._label = label
+        self._draws = 0
+
+    def bits(self, shape: Shape = ()) -> Array:
+        """Uniform 32-bit words."""
+        shape = (shape,) if isinstance(shape, int) else shape
+        self._draws += 1
+        digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
+        offset, salt = np.frombuffer(digest[:8], "<u4")
+        counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+
+    def _top(self, shape: Shape, width: int) -> Array:
+        return lax.shift_right_logical(self.bits(shape), np.uint32(32 - width)).astype(jnp.int32)
+
+    def _unit(self, shape: Shape, dtype: Any) -> Array:
+        width = 31 if dtype == np.float64 else 23
+        return (self._top(shape, width).astype(dtype) + 0.5) * 2.0**-width
+
+    def uniform(self, shape: Shape = (), low: Any = 0.0, high: Any = 1.0) -> Array:
+        """Uniform between ``low`` and ``high``; by default strictly between 0 and 1."""
+        return low + (high - low) * self._unit(shape, self.dtype)
+
+    def bernoulli(self, shape: Shape, chance: Any) -> Array:
+        """True with the given chance."""
+        return self._top(shape, 24) < jnp.asarray(chance * 2.0**24).astype(jnp.int32)
+
+    def integers(self, shape: Shape, size: Any) -> Array:
+        """Uniform in ``range(size)``."""
+        bits = self.bits(shape)
+        return lax.mulhi(bits, jnp.broadcast_to(jnp.uint32(size), bits.shape)).astype(jnp.int32)
+
+    # Single precision is ample for a random deviate, and several times faster.
+    def normal(self, shape: Shape = ()) -> Array:
+        """Standard normal."""
+        unit = self._unit(shape, jnp.float32)
+        return (math.sqrt(2) * lax.erf_inv(2 * unit - 1)).astype(self.dtype)
+
+    def exponential(self, shape: Shape = ()) -> Array:
+        """Standard exponential."""
+        return -jnp.log(self._unit(shape, jnp.float32)).astype(self.dtype)
+
+    def cauchy(self, shape: Shape = (), above: Any = -math.inf) -> Array:
+        """Standard Cauchy, given that it exceeds ``above``."""
+        least = jnp.arctan(jnp.asarray(above, jnp.float32))
+        angle = least + (math.pi / 2 - least) * self._unit(shape, jnp.float32)
+        # Rounding must not carry the angle past the pole.
+        return jnp.tan(jnp.clip(angle, -1.5707962, 1.5707962)).astype(self.dtype)
+
+    def categorical(self, n: int, weights: Array) -> Array:
+        """``n`` indices of ``weights``, each drawn in proportion to its weight."""
+        edges = jnp.cumsum(weights)
+        method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
+        index = jnp.searchsorted(edges[:-1], self.uniform(n) * edges[-1], "right", method=method)
+        return lax.optimization_barrier(index)

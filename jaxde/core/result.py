@@ -1,0 +1,88 @@
+"""What a search returns."""
+
+import enum
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.core.struct import Struct, is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped."""
+
+    RUNNING = 0
+    MAX_EVALS = 1
+    MAX_GENERATIONS = 2
+    TARGET = 3
+    CONVERGED = 4
+    MAX_TIME = 5
+    CALLBACK = 6
+    INTERRUPTED = 7
+
+
+_REASONS = {
+    Status.RUNNING: "Still running",
+    Status.MAX_EVALS: "The budget of evaluations was spent",
+    Status.MAX_GENERATIONS: "The budget of generations was spent",
+    Status.TARGET: "The target was reached",
+    Status.CONVERGED: "The population converged to within tol",
+    Status.MAX_TIME: "The time limit, max_time, was reached",
+    Status.CALLBACK: "The callback asked to stop",
+    Status.INTERRUPTED: "Interrupted",
+}
+
+
+def _message(status: int, value: float, violation: float) -> str:
+    reason = _REASONS[Status(status)]
+    if np.isnan(value) or (value == np.inf and violation == 0):
+        return f"{reason}, but no finite value was seen: check the objective and the bounds."
+    if violation > 0:
+        return f"{reason}, but no feasible point was found: x violates the constraints least."
+    if value == -np.inf:
+        return f"{reason}, but the objective is -inf at x: it has no finite minimum."
+    return f"{reason}."
+
+
+class Result(Struct):
+    """The best point of a run. With ``runs=N`` every field has a leading axis N."""
+
+    x: Any
+    fun: Array
+    nfev: Array
+    nit: Array
+    violation: Array
+    status: Array
+    success: Array
+    history: dict[str, Array] | None
+
+    @property
+    def message(self) -> Any:
+        """Why the run stopped, in words; a list of these for several runs."""
+        fields = (np.asarray(field) for field in (self.status, self.fun, self.violation))
+        return np.asarray(np.frompyfunc(_message, 3, 1)(*fields)).tolist()
+
+    def best(self) -> Self:
+        """The best of several runs."""
+        index = Fitness(self.fun.ravel(), self.violation.ravel()).argbest()
+        axes = self.fun.ndim
+        return jax.tree.map(lambda a: a.reshape(self.fun.size, *a.shape[axes:])[index], self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun!r}, ...)"
+        best, lines = self.best(), {}
+        lines["fun"] = f"{best.fun:.9g}"
+        if self.fun.ndim:
+            lines["runs"] = f"{self.fun.size}, of which {np.sum(self.success)} succeeded"
+            lines["fun"] += f" (best), {np.median(np.asarray(self.fun)):.9g} (median)"
+        with np.printoptions(precision=6, threshold=10, linewidth=200):
+            lines["x"] = str(jax.tree.map(np.asarray, best.x))
+        if best.violation > 0:
+            lines["violation"] = f"{best.violation:.3g}"
+        lines["nfev"] = f"{int(best.nfev):,} in {int(best.nit):,} generations"
+        lines["message"] = " ".join(dict.fromkeys(np.ravel(self.message)))
+        return "Result(\n" + "".join(f"  {k}: {v}\n" for k, v in lines.items()) + ")"

@@ -1,0 +1,66 @@
+"""The flat box that algorithms search, and the way back to the user's ``x``."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.random import Stream
+from jaxde.core.struct import Struct, static
+
+
+class Space(Struct):
+    """Limits (``lower``, ``upper``), which may be infinite, and a finite start box.
+
+    Algorithms see integer variables as real ones. Only the objective sees them rounded.
+    """
+
+    lower: Array
+    upper: Array
+    low: Array
+    high: Array
+    integers: Array | None
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The float type of the search."""
+        return self.lower.dtype
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether the user's ``x`` is flat already."""
+        return self.structure.num_nodes == 1 and self.shapes == ((self.dim,),)
+
+    @property
+    def width(self) -> Array:
+        """The sides of the start box."""
+        return self.high - self.low
+
+    def sample(self, rng: Stream, n: int) -> Array:
+        """``n`` uniform points of the start box."""
+        return rng.uniform((n, self.dim), self.low, self.high)
+
+    def rounded(self, x: Any, xp: Any = jnp) -> Any:
+        """Points with whole numbers where the variables are integers."""
+        if self.integers is None:
+            return x
+        whole = xp.clip(xp.round(x), xp.ceil(self.lower), xp.floor(self.upper))
+        return xp.where(self.integers, xp.where(whole == 0, 0, whole), x)  # never -0.0
+
+    def unflatten(self, x: Any) -> Any:
+        """Flat points, NumPy's or JAX's, in the structure of the bounds."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            end = start + math.prod(shape)
+            leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
+            start = end
+        return self.structure.unflatten(leaves)

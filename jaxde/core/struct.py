@@ -1,0 +1,83 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the compiled program: a new value compiles again."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Struct:
+    """Base class that turns its subclasses into frozen dataclasses and pytrees.
+
+    Unflattening skips ``__post_init__``, so checks there never see JAX's placeholders.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if cls._is_static(field)]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
+            return leaves, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(constants: tuple[Any, ...], leaves: Any) -> Struct:
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @staticmethod
+    def _is_static(field: dataclasses.Field[Any]) -> bool:
+        return bool(field.metadata.get("static"))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def select(condition: Any, chosen: T, other: T) -> T:
+    """``where`` over two pytrees, with the condition running along their leading axes."""
+
+    def pick(a: Any, b: Any) -> jax.Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def take(tree: T, index: Any) -> T:
+    """Rows of every leaf. The index must lie in range: a check would cost more than the read."""
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        tree,
+    )
+
+
+def put(tree: T, index: Any, row: Any) -> T:
+    """Replace one row of every leaf, without a scatter."""
+    return jax.tree.map(
+        lambda leaf, new: jax.lax.dynamic_update_index_in_dim(
+            leaf, jnp.asarray(new, leaf.dtype), index, 0, allow_negative_indices=False
+        ),
+        tree,
+        row,
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being transformed by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

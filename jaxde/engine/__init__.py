@@ -1,0 +1,1 @@
+"""Running algorithms: objectives, the loop, devices and checkpoints."""

@@ -1,0 +1,8 @@
+"""The parts from which algorithms are built. The names below serve users' algorithms too."""
+
+from jaxde.core.struct import take
+from jaxde.operators.crossover import binomial, exponential
+from jaxde.operators.indices import distinct
+from jaxde.operators.mutation import mutate
+
+__all__ = ["binomial", "distinct", "exponential", "mutate", "take"]

@@ -1,0 +1,105 @@
+"""Ways to draw F and CR, and to learn them from successes."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde.core.random import Stream
+from jaxde.core.struct import put, select
+from jaxde.operators.indices import rows
+
+TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
+
+
+def draw_cr(rng: Stream, n: int, mean: Any, deviation: Any = 0.1) -> Array:
+    """Normal, clipped to [0, 1]; 0 where the mean is negative."""
+    CR = jnp.clip(mean + deviation * rng.normal(n), 0, 1)
+    return lax.optimization_barrier(jnp.where(mean < 0, 0, CR))
+
+
+def draw_f(rng: Stream, n: int, centre: Any) -> Array:
+    """Cauchy with scale 0.1, given that it is positive, and capped at 1."""
+    F = centre + 0.1 * rng.cauchy(n, above=-10 * centre)
+    return lax.optimization_barrier(jnp.clip(F, 1e-7, 1))
+
+
+def self_adapt(
+    rng: Stream, F: Array, CR: Array, tau1: Any, tau2: Any, F_min: Any, F_max: Any
+) -> tuple[Array, Array]:
+    """jDE's rule: draw F anew with chance tau1, and CR with chance tau2."""
+    n = len(F)
+    F = jnp.where(rng.bernoulli(n, tau1), rng.uniform(n, F_min, F_max), F)
+    CR = jnp.where(rng.bernoulli(n, tau2), rng.uniform(n), CR)
+    return lax.optimization_barrier((F, CR))
+
+
+def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
+    """``top / bottom``, or ``otherwise`` where the bottom is not positive."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+def scaled(gains: Array) -> Array:
+    """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
+    return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
+
+
+def weighted_mean(values: Array, weights: Array, otherwise: Any = 0) -> Array:
+    """The weighted arithmetic mean, or ``otherwise`` if nothing has weight."""
+    return ratio(jnp.sum(weights * values), jnp.sum(weights), otherwise)
+
+
+def lehmer_mean(values: Array, weights: Array, otherwise: Any = 0) -> Array:
+    """The weighted Lehmer mean, which leans towards large values."""
+    return weighted_mean(values, weights * values, otherwise)
+
+
+def lehmer_cr(CR: Array, weights: Array, slot: Array) -> Array:
+    """L-SHADE's new CR for a slot: terminal if it was, or if every successful CR is 0."""
+    return jnp.where(slot < 0, TERMINAL, lehmer_mean(CR, weights, TERMINAL))
+
+
+def tally(labels: Array, counted: Array, size: int) -> Array:
+    """How often each label occurs among the counted rows."""
+    return jnp.sum((labels[None] == rows(size)[:, None]) & counted[None], axis=1, dtype=jnp.int32)
+
+
+def compete(successes: Array, settings: Array, won: Array, n0: Any, delta: Any) -> Array:
+    """Tvrdík's competition: count successes, and start over once a setting becomes too rare."""
+    successes = successes + tally(settings, won, len(successes))
+    weights = successes + n0
+    return jnp.where(weights.min() < delta * weights.sum(), 0, successes)
+
+
+class Memory(NamedTuple):
+    """A success history: a ring of slots, each with one value per parameter."""
+
+    slots: Array
+    position: Array
+
+    @classmethod
+    def filled(cls, size: int, values: tuple[float, ...], dtype: Any) -> Self:
+        """A memory whose slots all hold ``values``."""
+        return cls(jnp.tile(jnp.array(values, dtype), (size, 1)), jnp.int32(0))
+
+    def recall(self, rng: Stream, n: int) -> Array:
+        """A uniform slot for each of ``n`` members, as one row per parameter."""
+        return self.slots[rng.integers(n, len(self.slots))].T
+
+    def pinned(self, value: float) -> Self:
+        """The memory with its last slot reading ``value``."""
+        return self._replace(slots=put(self.slots, len(self.slots) - 1, jnp.full_like(self.slots[0], value)))
+
+    def current(self) -> Array:
+        """The slot that is written next."""
+        return self.slots[self.position]
+
+    def record(self, values: Any, weights: Array) -> Self:
+        """Write one slot and move on, unless the generation had no success."""
+        slots = put(self.slots, self.position, jnp.stack(values))
+        written = type(self)(slots, (self.position + 1) % len(slots))
+        return select(weights.max() > 0, written, self)
+
+    def means(self, *names: str) -> dict[str, Array]:
+        """Each parameter's mean over the slots, for the history."""
+        return dict(zip(names, jnp.maximum(self.slots, 0).mean(axis=0), strict=True))

@@ -1,0 +1,63 @@
+"""Binomial and exponential crossover."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.random import Stream
+from jaxde.operators.indices import rows
+from jaxde.operators.mutation import column
+
+
+def binomial_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
+    """Each coordinate with chance CR, and one uniform coordinate for certain."""
+    n, dim = shape
+    forced = column(rng.integers(n, dim))
+    return rng.bernoulli(shape, column(CR)) | (rows(dim)[None] == forced)
+
+
+def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
+    """L consecutive coordinates, wrapping round, where L >= 1 and P(L > k) = CR^k."""
+    n, dim = shape
+    extra = rng.exponential(n) / jnp.abs(jnp.log(jnp.asarray(CR, jnp.float32)))
+    last = column(jnp.minimum(extra, dim).astype(jnp.int32))
+    offset = rows(dim)[None] - column(rng.integers(n, dim))
+    return jnp.where(offset < 0, offset + dim, offset) <= last
+
+
+def binomial(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
+    """Binomial crossover. ``CR`` is a number, or one per member."""
+    return jnp.where(binomial_mask(rng, parents.shape, CR), mutants, parents)
+
+
+def exponential(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
+    """Exponential crossover. ``CR`` is a number, or one per member."""
+    return jnp.where(exponential_mask(rng, parents.shape, CR), mutants, parents)
+
+
+CROSSOVERS = {"bin": binomial, "exp": exponential}
+
+
+def exponential_rate(share: float, dim: int) -> float:
+    """The CR at which exponential crossover takes ``share`` of the coordinates on average."""
+    from scipy.optimize import brentq  # slow to import, and rarely needed
+
+    if dim == 1:
+        return 0.5
+    return float(brentq(lambda rate: np.sum(rate ** np.arange(dim)) - dim * share, 0, 1))
+
+
+def principal_axes(x: Array, members: Array) -> Array:
+    """The eigenvectors, as columns, of the covariance of the rows that ``members`` marks."""
+    inside = members[:, None]
+    offsets = jnp.where(inside, x - jnp.mean(x, axis=0, where=inside), 0)
+    offsets /= jnp.maximum(jnp.abs(offsets).max(), jnp.finfo(x.dtype).tiny)
+    return jnp.linalg.eigh(jnp.matmul(offsets.T, offsets, precision="highest"))[1]
+
+
+def rotated(mask: Array, parents: Array, mutants: Array, axes: Array) -> Array:
+    """Crossover along the columns of ``axes`` instead of the coordinates."""
+    step = jnp.where(mask, jnp.matmul(mutants - parents, axes, precision="highest"), 0)
+    return parents + jnp.matmul(step, axes.T, precision="highest")

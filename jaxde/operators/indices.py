@@ -1,0 +1,67 @@
+"""Drawing members."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde.core.random import Stream
+
+_NOBODY = jnp.iinfo(jnp.int32).max
+
+
+def rows(n: int) -> Array:
+    """Each member's own index."""
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def _insert(ordered: list[Array], new: Array) -> list[Array]:
+    result = []
+    for index in ordered:
+        result.append(jnp.minimum(index, new))
+        new = jnp.maximum(index, new)
+    return [*result, new]
+
+
+def distinct(
+    rng: Stream, n: int, count: int, size: Any = None, avoid: Sequence[Array] | None = None
+) -> list[Array]:
+    """``count`` arrays of ``n`` uniform indices below ``size``, all different within a row.
+
+    They also differ from those in ``avoid``, by default the row's own index. Each is drawn from a
+    range one shorter than the last and steps over those taken: exact, and O(1) a member.
+    """
+    size = n if size is None else size
+    taken: list[Array] = []
+    free = size
+    for index in [rows(n)] if avoid is None else avoid:
+        counts = index < size
+        for earlier in taken:
+            counts &= index != earlier
+        taken = _insert(taken, jnp.where(counts, index, _NOBODY))
+        free = free - counts.astype(jnp.int32)
+    drawn = []
+    for k in range(count):
+        index = rng.integers(n, free - k)
+        for earlier in taken:
+            index += (index >= earlier).astype(jnp.int32)
+        taken = _insert(taken, index)
+        drawn.append(index)
+    # Without the barrier XLA draws the indices again for every coordinate.
+    return lax.optimization_barrier(drawn)
+
+
+def nearest(x: Any) -> Array:
+    """The nearest count. Halves go up, as in the papers' programs; ``jnp.round`` differs."""
+    return jnp.floor(x + 0.5).astype(jnp.int32)
+
+
+def elite_size(share: Any) -> Array:
+    """The number of members in an elite of about ``share``: at least two."""
+    return jnp.maximum(2, nearest(share))
+
+
+def elite_ranks(rng: Stream, n: int, share: Any) -> Array:
+    """``n`` uniform ranks within that elite."""
+    return rng.integers(n, elite_size(share))
