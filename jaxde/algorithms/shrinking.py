@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed
 
-_STAGE_RATIO = 3
+_STAGE_RATIO = 4
 _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs more than it saves
 
 
@@ -25,7 +25,7 @@ class Shrinking(Algorithm):
 
     def prepare(self, task: Task) -> Self:
         long = task.max_evals is None or task.max_evals >= _WORTH_STAGES
-        return super().prepare(task).replace(stages=self.stages or (3 if long else 1))
+        return super().prepare(task).replace(stages=self.stages or (2 if long else 1))
 
     def size_at(self, progress: Array) -> Array:
         """The number of members, before rounding."""

@@ -17,10 +17,9 @@ Shape = int | tuple[int, ...]
 
 
 def _hash(counter: Array, salt: Any) -> Array:
-    # The multipliers are those of Chris Wellons's lowbias32.
+    # The multipliers are those of Chris Wellons's lowbias32. The high bits are the best mixed.
     x = lax.mul(_fold(counter, 16), np.uint32(0x7FEB352D))
-    x = lax.mul(_fold(lax.bitwise_xor(x, salt), 15), np.uint32(0x846CA68B))
-    return _fold(x, 16)
+    return lax.mul(_fold(lax.bitwise_xor(x, salt), 15), np.uint32(0x846CA68B))
 
 
 def _fold(x: Array, shift: int) -> Array:
@@ -46,7 +45,7 @@ def next_key(key: Array, step: Array) -> Array:
     """The key after this step. Feistel rounds are one-to-one, so two runs never merge."""
     left, right = key[0], key[1]
     for _ in range(3):
-        left, right = right, left ^ _hash(right, step.astype(jnp.uint32))
+        left, right = right, left ^ _fold(_hash(right, step.astype(jnp.uint32)), 16)
     return jnp.stack([left, right])
 
 
@@ -64,7 +63,7 @@ class Stream:
         self._draws = 0
 
     def bits(self, shape: Shape = ()) -> Array:
-        """Uniform 32-bit words."""
+        """Uniform 32-bit words, to be read from the top."""
         shape = (shape,) if isinstance(shape, int) else shape
         self._draws += 1
         digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
@@ -85,7 +84,8 @@ class Stream:
 
     def bernoulli(self, shape: Shape, chance: Any) -> Array:
         """True with the given chance."""
-        return self._top(shape, 24) < jnp.asarray(chance * 2.0**24).astype(jnp.int32)
+        threshold = jnp.asarray(chance * 2.0**24).astype(jnp.int32)
+        return self._top(shape, 24) < lax.optimization_barrier(threshold)
 
     def integers(self, shape: Shape, size: Any) -> Array:
         """Uniform in ``range(size)``."""

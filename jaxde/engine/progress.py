@@ -19,16 +19,19 @@ def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], N
 
     console, left = Console(stderr=True), TimeRemainingColumn()
     columns = *Progress.get_default_columns()[:-1], left, TextColumn("left")
-    with Progress(
-        *columns, console=console, speed_estimate_period=3600, redirect_stdout=False
-    ) as bar:
-        task, due = bar.add_task(escape(label), total=1), time.monotonic() + _LINE_SECONDS
+    bar = Progress(*columns, console=console, speed_estimate_period=3600, redirect_stdout=False)
+    task, due = bar.add_task(escape(label), total=1), time.monotonic() + _LINE_SECONDS
 
-        def report(share: float) -> None:
-            nonlocal due
-            bar.update(task, completed=share)
-            if not (console.is_terminal or console.is_jupyter) and time.monotonic() > due:
-                due = time.monotonic() + _LINE_SECONDS
-                console.print(f"{label} {share:.0%}, {left.render(bar.tasks[0])} left", markup=False)
+    def report(share: float) -> None:
+        nonlocal due
+        bar.start()  # not earlier: a call that is refused prints its error alone
+        bar.update(task, completed=share)
+        if not (console.is_terminal or console.is_jupyter) and time.monotonic() > due:
+            due = time.monotonic() + _LINE_SECONDS
+            console.print(f"{label} {share:.0%}, {left.render(bar.tasks[0])} left", markup=False)
 
+    try:
         yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

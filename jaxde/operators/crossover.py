@@ -15,7 +15,7 @@ def binomial_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
     """Each coordinate with chance CR, and one uniform coordinate for certain."""
     n, dim = shape
     forced = column(rng.integers(n, dim))
-    return rng.bernoulli(shape, column(CR)) | (rows(dim)[None] == forced)
+    return rng.bernoulli(shape, jnp.reshape(CR, (-1, 1))) | (rows(dim)[None] == forced)
 
 
 def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:

@@ -1,7 +1,7 @@
 """Bringing stray coordinates back into the box."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.core.random import Stream
 from jaxde.core.space import Space
@@ -13,20 +13,31 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
     huge = jnp.finfo(x.dtype).max / 8
     lower = jnp.where(jnp.isinf(space.lower), -huge, space.lower)
     upper = jnp.where(jnp.isinf(space.upper), huge, space.upper)
-    below = x < lower
-    bound = jnp.where(below, lower, upper)
-    if rule == "midpoint" and parents is not None:
-        moved = 0.5 * bound + 0.5 * parents
-    elif rule == "redraw":
-        bounded = jnp.isfinite(space.upper - space.lower)
-        low, high = jnp.where(bounded, lower, space.low), jnp.where(bounded, upper, space.high)
-        moved = rng.uniform(x.shape, low, high)
-    elif rule == "reflect":
-        width, excess = upper - lower, jnp.abs(x - bound)
-        depth = jnp.abs(excess - 2 * width * jnp.round(excess * (0.5 / width)))
-        moved = bound + jnp.where(below, depth, -depth)
-    else:
-        moved = bound
-    if rule in ("redraw", "reflect"):  # rounding can overshoot, and a fixed variable gives NaN
-        moved = jnp.where((moved >= lower) & (moved <= upper), moved, bound)
-    return jnp.where((x >= lower) & (x <= upper), x, moved)
+    lower, upper = lax.optimization_barrier((lower, upper))
+
+    def inside(x: Array) -> Array:
+        return (x >= lower) & (x <= upper)
+
+    def passed(x: Array) -> Array:
+        return jnp.where(x < lower, lower, upper)
+
+    if rule == "clip" or (rule == "midpoint" and parents is None):
+        return jnp.where(inside(x), x, passed(x))
+    if rule == "midpoint":
+        return jnp.where(inside(x), x, 0.5 * passed(x) + 0.5 * parents)
+
+    def mend(x: Array) -> Array:
+        if rule == "redraw":
+            bounded = jnp.isfinite(space.upper - space.lower)
+            low, high = jnp.where(bounded, lower, space.low), jnp.where(bounded, upper, space.high)
+            moved = rng.uniform(x.shape, low, high)
+        else:
+            width, excess = upper - lower, jnp.abs(x - passed(x))
+            depth = jnp.abs(excess - 2 * width * jnp.round(excess * (0.5 / width)))
+            moved = passed(x) + jnp.where(x < lower, depth, -depth)
+        # Rounding can overshoot, and reflection gives NaN for a fixed variable.
+        return jnp.where(inside(x), x, jnp.where(inside(moved), moved, passed(x)))
+
+    # These two cost as much as the mutation, and once a population has gathered none strays.
+    x = lax.optimization_barrier(x)
+    return lax.cond(jnp.all(inside(x).all(axis=0)), lambda x: x, mend, x)

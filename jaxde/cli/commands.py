@@ -1,0 +1,45 @@
+"""``jaxde list``, ``compare`` and ``reproduce``."""
+
+import json
+import sys
+import textwrap
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxde
+
+
+def list_names(options: Namespace) -> int:
+    """Print the algorithms and problems."""
+    names = {"algorithms": jaxde.algorithms.names(), "problems": jaxde.problems.names()}
+    if options.json:
+        print(json.dumps(names))
+        return 0
+    for kind, items in names.items():
+        lines = textwrap.wrap(" ".join(items), 96, break_on_hyphens=False)
+        print(f"{kind}:", *lines, sep="\n  ")
+    return 0
+
+
+def _study(function: Any, options: Namespace) -> int:
+    given = {k: v for k, v in vars(options).items() if k not in ("command", "float32")}
+    try:
+        print(function(**given, progress=True))
+    except KeyboardInterrupt:
+        if options.out:
+            print("The finished cells are stored: the same command goes on.", file=sys.stderr)
+        raise
+    if options.out:
+        print(f"\nReport: {Path(options.out) / 'report.html'}", file=sys.stderr)
+    return 0
+
+
+def compare(options: Namespace) -> int:
+    """Run a grid."""
+    return _study(jaxde.study.compare, options)
+
+
+def reproduce(options: Namespace) -> int:
+    """Rerun a paper."""
+    return _study(jaxde.study.reproduce, options)

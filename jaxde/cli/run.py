@@ -1,0 +1,137 @@
+"""``jaxde run``."""
+
+import contextlib
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxde
+from jaxde.cli.objectives import load_function, parse_bounds
+from jaxde.core import checks
+from jaxde.core.bounds import make_space
+from jaxde.core.random import as_key
+from jaxde.engine.driver import Watch
+from jaxde.engine.host import Host
+from jaxde.engine.minimize import set_up
+from jaxde.engine.progress import progress_bar
+from jaxde.engine.search import search
+from jaxde.engine.traced import trace
+
+
+def _algorithm(options: Namespace) -> jaxde.Algorithm:
+    parameters: dict[str, Any] = {}
+    for setting in options.set:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, such as F=0.7, not {setting!r}")
+        try:
+            parameters[name] = float(value)
+        except ValueError:
+            parameters[name] = {"true": True, "false": False}.get(value.lower(), value)
+    return jaxde.algorithms.get(options.algorithm, **parameters)
+
+
+def _objective(options: Namespace) -> tuple[Any, Any]:
+    """What to minimise, and the bounds if it does not bring its own."""
+    if ":" not in options.problem and not options.problem.endswith(".py"):
+        if options.workers:
+            raise ValueError("--workers is for FILE.py:FUNCTION; built-in problems use all cores")
+        problem = jaxde.problems.get(options.problem, options.dim)
+        dim = make_space(problem.bounds).dim
+        return problem, options.bounds and parse_bounds(options.bounds, dim)
+    if not options.bounds:
+        raise ValueError("a function from a file needs --bounds, such as --bounds=-5:5 --dim 8")
+    bounds = parse_bounds(options.bounds, options.dim)
+    space, fun = make_space(bounds), load_function(options.problem)
+    if isinstance(fun, Host):
+        return jaxde.host(fun.fun, fun.vectorized, options.workers or fun.workers), bounds
+    if not options.workers:
+        # If the fault is not JAX's, it shows again on the first call.
+        with contextlib.suppress(Exception):
+            if _repeats(fun, space):
+                return fun, bounds
+    return jaxde.host(fun, workers=options.workers or 1), bounds
+
+
+def _repeats(fun: Any, space: Any) -> bool:
+    """Whether two traces agree. A function that draws from NumPy's generator must not be frozen."""
+    first, second = (trace("objective", f, space, ()) for f in (fun, lambda x: fun(x)))
+    same = all(map(np.array_equal, first.constants, second.constants))
+    return same and str(first.program.jaxpr) == str(second.program.jaxpr)
+
+
+def _as_json(facts: dict[str, Any], result: Any) -> str:
+    def listed(values: np.ndarray) -> Any:  # JSON has no NaN or infinity
+        return np.where(np.isfinite(values), values.astype(object), None).tolist()
+
+    fields = "fun", "x", "nfev", "nit", "violation", "success"
+    runs = {name: listed(getattr(result, name)) for name in fields}
+    status = [jaxde.Status(code).name.lower() for code in result.status]
+    return json.dumps({**facts, **runs, "status": status, "message": result.message})
+
+
+def _as_text(facts: dict[str, Any], result: Any, quantity: str) -> str:
+    values, counts, runs = result.fun, result.nfev, len(result.fun)
+    lines = {}
+    if runs > 1:
+        with np.errstate(invalid="ignore"):
+            spread = {"median": np.median(values), "mean": values.mean(), "std": values.std(ddof=1)}
+        lines[f"best {quantity}"] = f"{result.best().fun:.6g}"
+        lines |= {name: f"{value:.6g}" for name, value in spread.items()}
+    else:
+        lines[quantity] = f"{values[0]:.10g}"
+    lines["best x"] = np.array2string(result.best().x, 1000, precision=7, threshold=10)
+    if np.any(result.violation > 0):
+        lines["feasible"] = f"{np.sum(result.violation == 0)} of {runs} runs"
+    fewest = "" if counts.min() == counts.max() else f"{counts.min():,} to "
+    lines["evaluations"] = f"{fewest}{counts.max():,} a run, {counts.sum():,} in all"
+    lines["stopped"] = " ".join(dict.fromkeys(result.message))
+    lines["device"] = f"{facts['device']}, {facts['dtype']}"
+    lines["compile time"] = f"{facts['compile_seconds']:.2f} s"
+    lines["run time"] = f"{facts['run_seconds']:.2f} s"
+    if facts["note"]:
+        lines["note"] = facts["note"]
+    title = "{algorithm} on {problem}, D = {dim}, seed {seed}".format(**facts)
+    rows = (f"  {name:<14}{text}" for name, text in lines.items())
+    return "\n".join([f"{title}, {runs} run{'s' * (runs > 1)}", *rows])
+
+
+def run(options: Namespace) -> int:
+    """Minimise one problem. Exits with 1 if no run found a finite, feasible point."""
+    if options.max_time is not None:
+        checks.within("--max-time", options.max_time, 0)
+    algorithm = _algorithm(options)
+    stops = {k: vars(options)[k] for k in ("max_evals", "max_generations", "target", "tol")}
+    with contextlib.redirect_stdout(sys.stderr):  # the objective may print
+        fun, bounds = _objective(options)
+        job, objective = set_up(fun, bounds, algorithm, **stops)
+        watch = Watch(max_time=options.max_time, checkpoint=options.checkpoint)
+        try:
+            with progress_bar(algorithm.name) as watch.report:
+                result: Any = search(job, objective, as_key(options.seed), options.runs, "auto", watch)
+        except KeyboardInterrupt:
+            if watch.partial is None or not np.any(watch.partial.nfev):
+                raise
+            begun = watch.partial.nfev > 0
+            result = jax.tree.map(lambda a: a[begun], watch.partial)
+
+    built_in, devices = isinstance(fun, jaxde.problems.Problem), jax.local_devices()
+    facts = {
+        "problem": fun.name if built_in else options.problem,
+        "algorithm": algorithm.name,
+        "dim": job.space.dim,
+        "seed": options.seed,
+        "dtype": str(job.space.dtype),
+        "device": (f"{len(devices)} x " if len(devices) > 1 else "") + devices[0].device_kind,
+        "compile_seconds": watch.compile_seconds,
+        "run_seconds": watch.run_seconds,
+        "note": fun.note if built_in else "",
+    }
+    result = jax.tree.map(np.asarray, result)
+    quantity = "error" if built_in else "value"
+    print(_as_json(facts, result) if options.json else _as_text(facts, result, quantity))
+    return 130 if watch.partial is not None else int(not result.success.any())

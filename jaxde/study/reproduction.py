@@ -1,0 +1,70 @@
+"""Rerunning a paper."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxde import problems
+from jaxde.core import checks
+from jaxde.study.papers import addsde, ade, comp3jde, dn_dade, nmside, origin_bias
+from jaxde.study.papers.protocol import Protocol
+from jaxde.study.study import Study, conduct
+
+PAPERS = {
+    "dn-dade": dn_dade.PROTOCOLS,
+    "ade": ade.PROTOCOLS,
+    "comp3jde": comp3jde.PROTOCOLS,
+    "addsde": addsde.PROTOCOLS,
+    "nmside": nmside.PROTOCOLS,
+    "origin-bias": origin_bias.PROTOCOLS,
+}
+
+
+def _chosen_functions(functions: Sequence[str], protocols: list[Protocol]) -> list[str]:
+    offered = list(dict.fromkeys(name for protocol in protocols for name in protocol.functions))
+    short = {name.removeprefix("cec2005-"): name for name in problems.names()}
+    spelled = (short.get(str(name).strip().lower(), name) for name in functions)
+    return [checks.known("function of this experiment", name, offered) for name in spelled]
+
+
+def reproduce(
+    paper: str,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    quick: bool = False,
+    table: int | None = None,
+    functions: Sequence[str] | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool = False,
+) -> Study:
+    """Rerun a paper's experiments in float64, and set the results beside the reported ones.
+
+    Args:
+        paper: "dn-dade", "ade", "comp3jde", "addsde", "nmside", "all" of these five, or
+            "origin-bias", the check of every algorithm on centred and shifted functions.
+        quick: a few functions and runs only.
+        table: one of the paper's tables, by its number.
+        functions: some of its functions, such as "f9" or "sphere".
+        runs: a number of runs other than the paper's.
+        out, executor: as for ``compare``.
+    """
+    paper = checks.known("paper", paper, [*PAPERS, "all"])
+    names = [name for name in PAPERS if name != "origin-bias"] if paper == "all" else [paper]
+    protocols = [protocol for name in names for protocol in PAPERS[name]]
+    if table is not None:
+        numbers = sorted({str(number) for protocol in protocols for number in protocol.numbers})
+        number = int(checks.known(f"table of {paper}", table, numbers))
+        protocols = [protocol for protocol in protocols if number in protocol.numbers]
+    if functions is not None:
+        functions = _chosen_functions([functions] if isinstance(functions, str) else functions, protocols)
+        if not functions:
+            raise ValueError("name at least one function, or leave functions out")
+    runs = None if runs is None else checks.count("runs", runs)
+    with jax.enable_x64(True):
+        planned = [p.plan(quick, functions, runs, checks.count("seed", seed, 0)) for p in protocols]
+        experiments = [experiment for experiment in planned if experiment.cells]
+        return conduct(f"jaxde reproduce {paper}", experiments, out, executor, progress)

@@ -1,0 +1,108 @@
+"""A study's folder: its settings, and one file for each finished cell."""
+
+import contextlib
+import hashlib
+import importlib.metadata
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+import jaxde
+from jaxde.core import files
+from jaxde.study.cells import Cell, Outcome
+
+_GROUPS = ("runs", "curves", "parameters")
+
+
+def slug(text: str) -> str:
+    """Text made safe as part of a file name."""
+    return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-").lower()[:60]
+
+
+def cell_name(cell: Cell) -> str:
+    """A readable name that differs whenever the settings do."""
+    code = hashlib.sha256(json.dumps(cell.settings(), sort_keys=True).encode()).hexdigest()[:10]
+    return f"{slug(cell.problem.name)}_{cell.dim}_{slug(cell.label)}_{code}"
+
+
+def versions() -> dict[str, str]:
+    """The libraries that shape the results."""
+    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    return {"jaxde": jaxde.__version__, **others}
+
+
+def _summary(cells: list[dict[str, Any]]) -> dict[str, Any]:
+    return {name: sorted({str(cell[name]) for cell in cells}) for name in cells[0]}
+
+
+class Store:
+    """Reads and writes the cells of one study."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _path(self, name: str) -> Path:
+        return self.folder / "cells" / f"{name}.npz"
+
+    @contextlib.contextmanager
+    def claimed(self, cells: dict[str, Cell]) -> Iterator[None]:
+        """Hold the folder, which must be free, and either new or this very study's."""
+        if self.folder.is_file():
+            raise ValueError(f"{self.folder} is a file: name a folder for the study")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = self.folder / "study.json"
+        self._check(manifest, cells)
+        lock = filelock.FileLock(self.folder / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(f"another study is running in {self.folder}: wait for it") from None
+        try:
+            if not manifest.exists():
+                header = {"cells": {name: cell.settings() for name, cell in cells.items()}}
+                files.write_atomically(manifest, files.stamp("study", header).encode())
+            yield
+        finally:
+            lock.release()
+
+    def _check(self, manifest: Path, cells: dict[str, Cell]) -> None:
+        advice = "Nothing was changed: choose another folder"
+        if not manifest.exists():
+            ours = "cells", "tables", "figures", "runs.csv", "report.html", "report.md"
+            if taken := [name for name in ours if (self.folder / name).exists()]:
+                raise ValueError(f"{self.folder} holds {taken[0]} but no study.json. {advice}")
+            return
+        stored = files.unstamp(manifest, "study", manifest.read_bytes()).get("cells")
+        if not stored or not isinstance(stored, dict):
+            raise files.damaged(manifest, "study")
+        if set(stored) != set(cells):
+            wanted = _summary([cell.settings() for cell in cells.values()])
+            changed = files.differences(_summary(list(stored.values())), wanted) or "the grid"
+            raise ValueError(
+                f"{self.folder} holds a study with different settings: {changed[:400]}. "
+                f"{advice}, or repeat the first command"
+            )
+
+    def load(self, name: str, cell: Cell) -> Outcome | None:
+        """A finished cell; None if it is yet to be run."""
+        path = self._path(name)
+        if not path.exists():
+            return None
+        header, arrays = files.load(path, "cell")
+        if files.differences(header["settings"], cell.settings()):
+            raise files.damaged(path, "cell of this study")
+        runs, curves, parameters = (
+            {k.removeprefix(f"{group}."): v for k, v in arrays.items() if k.startswith(f"{group}.")}
+            for group in _GROUPS
+        )
+        return Outcome(runs, curves, parameters, header["seconds"])
+
+    def save(self, name: str, cell: Cell, outcome: Outcome) -> None:
+        """Store a cell, atomically."""
+        header = {"settings": cell.settings(), "versions": versions(), "seconds": outcome.seconds}
+        arrays = {f"{g}.{k}": v for g in _GROUPS for k, v in getattr(outcome, g).items()}
+        files.save(self._path(name), "cell", header, arrays)
