@@ -80,7 +80,7 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paper", help="dn-dade, ade, comp3jde, addsde, nmside, all, or origin-bias")
     add("--quick", action="store_true", help="a few functions and runs; not the full protocol")
-    add("--table", type=_count, metavar="N", help="only this table of the paper")
+    add("--table", type=_names, metavar="N,M,...", help="only these tables of the paper")
     add("--functions", type=_names, metavar="F,G,...", help="only these functions")
     add("--runs", type=_count, help="independent runs (as in the paper)")
 

@@ -63,7 +63,11 @@ def elliptic(z: Array) -> Array:
 
 
 def schwefel_1_2(z: Array) -> Array:
-    return sphere(jnp.cumsum(z, axis=-1))
+    dim = z.shape[-1]
+    if dim > 128:
+        return sphere(jnp.cumsum(z, axis=-1))
+    # For short vectors a matrix product is several times as fast as XLA's running sum.
+    return sphere(jnp.matmul(z, np.tri(dim, dtype=z.dtype).T, precision="highest"))
 
 
 def schwefel_2_21(z: Array) -> Array:

@@ -34,7 +34,7 @@ def reproduce(
     *,
     out: str | os.PathLike[str] | None = None,
     quick: bool = False,
-    table: int | None = None,
+    table: int | Sequence[int] | None = None,
     functions: Sequence[str] | None = None,
     runs: int | None = None,
     seed: int = 0,
@@ -47,7 +47,7 @@ def reproduce(
         paper: "dn-dade", "ade", "comp3jde", "addsde", "nmside", "all" of these five, or
             "origin-bias", the check of every algorithm on centred and shifted functions.
         quick: a few functions and runs only.
-        table: one of the paper's tables, by its number.
+        table: one or several of the paper's tables, by number.
         functions: some of its functions, such as "f9" or "sphere".
         runs: a number of runs other than the paper's.
         out, executor: as for ``compare``.
@@ -57,8 +57,9 @@ def reproduce(
     protocols = [protocol for name in names for protocol in PAPERS[name]]
     if table is not None:
         numbers = sorted({str(number) for protocol in protocols for number in protocol.numbers})
-        number = int(checks.known(f"table of {paper}", table, numbers))
-        protocols = [protocol for protocol in protocols if number in protocol.numbers]
+        given = table if isinstance(table, list | tuple) and table else [table]
+        wanted = {int(checks.known(f"table of {paper}", number, numbers)) for number in given}
+        protocols = [protocol for protocol in protocols if wanted & set(protocol.numbers)]
     if functions is not None:
         functions = _chosen_functions([functions] if isinstance(functions, str) else functions, protocols)
         if not functions:
