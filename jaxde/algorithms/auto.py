@@ -1,7 +1,230 @@
-"""The default algorithm."""
+"""The default algorithm: four searches that take turns."""
 
-from jaxde.algorithms.jde import JDE
+import functools
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms import l_shade
+from jaxde.core.fitness import Fitness, Population
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, number, whole
+from jaxde.core.struct import select
+from jaxde.operators.lbfgs import Descent
+from jaxde.operators.magnitude import natural_scale, sample_by_magnitude
+from jaxde.operators.strategy import Strategy
+
+DESCENT, SMALL, DE, LARGE = range(4)  # also the order of their first turns
+_MOST_STRATEGY_DIM = 200  # the strategy's work grows with the square of it
+_LAST_SIZE = 0.2  # DE ends a turn with about this share of its members
 
 
-class Auto(JDE):
-    """jDE."""
+class State(NamedTuple):
+    de: l_shade.State
+    strategy: Strategy
+    descent: Descent
+    search: Array  # whose turn it is, or was last
+    fresh: Array  # the next batch begins a turn
+    began: Array  # the progress at the start of this turn
+    spent: Array  # progress, by search
+    turns: Array  # completed, by search
+    polished: Fitness  # the best at the end of the last descent
+    slack: Array  # the violation that counts as none at the start of this turn
+    settled: Array  # DE has met `tol`
+
+
+class Auto(Algorithm):
+    """A portfolio, in which each search runs until it has converged, and then starts afresh.
+
+    - L-BFGS, where there is a gradient: from each new best point, near it, and from random ones.
+    - A small evolution strategy, for narrow and rotated valleys.
+    - L-SHADE, for separable, discrete and constrained problems.
+    - A large evolution strategy, which sees through local minima to the trend beneath.
+
+    The next turn goes to the search that is furthest behind its share of the budget. A share of 0
+    turns a search off. The sizes are chosen from the budget and the dimension if left at 0.
+    """
+
+    uses_gradient = True
+
+    descent_share: float = number(0.25, 0, 1)
+    small_share: float = number(0.25, 0, 1)
+    de_share: float = number(0.35, 0.001, 1)
+    large_share: float = number(0.4, 0, 1)
+    small_size: int = whole(0, least=0)
+    large_size: int = whole(0, least=0)
+    searches: tuple[int, ...] = (DE,)  # those that `prepare` finds possible
+
+    def _evals(self, task: Task) -> int:
+        return task.max_evals or 5 * task.dim * (task.max_generations or 1)
+
+    def default_population(self, task: Task) -> int:
+        return max(8, min(self._evals(task) // 10, int(0.2 * math.sqrt(self._evals(task))), 300))
+
+    def prepare(self, task: Task) -> Self:
+        small = max(4, self.small_size or 4 + int(3 * math.log(task.dim)))
+        large = max(4, self.large_size or min(self._evals(task) // (70 * task.dim), 400))
+        strategies = task.dim <= _MOST_STRATEGY_DIM
+        possible = [task.differentiable, strategies, True, strategies and large >= 3 * small]
+        searches = tuple(search for search in range(4) if possible[search])
+        return super().prepare(task).replace(small_size=small, large_size=large, searches=searches)
+
+    @property
+    def _de(self) -> l_shade.LSHADE:
+        return l_shade.LSHADE(population=self.population)
+
+    def _shares(self) -> Array:
+        shares = [self.descent_share, self.small_share, self.de_share, self.large_share]
+        shares = [share * (search in self.searches) for search, share in enumerate(shares)]
+        return jnp.stack(shares) / sum(shares)
+
+    def sample(self, ctx: Context) -> Array:
+        assert self.population is not None
+        return sample_by_magnitude(ctx.rng, ctx.space, self.population)
+
+    def init(self, population: Population, ctx: Context) -> State:
+        space, first, zeros = ctx.space, population[0], jnp.zeros(4, ctx.space.dtype)
+        strategy = Strategy.start(first.x, space.width, first.fitness, space) if SMALL in self.searches else None
+        return State(
+            de=self._de.init(population, ctx),
+            strategy=strategy,
+            descent=Descent.start(first, space.width, space) if DESCENT in self.searches else None,
+            search=jnp.int32(DE),
+            fresh=jnp.array(True),
+            began=ctx.progress,
+            spent=zeros,
+            turns=jnp.zeros(4, jnp.int32),
+            polished=first.fitness.only(False),
+            slack=zeros[0],
+            settled=jnp.array(False),
+        )
+
+    def phases(self) -> tuple[Phase, ...]:
+        small, large = (
+            Phase(functools.partial(self._ask_strategy, search), functools.partial(self._tell_strategy, search))
+            for search in (SMALL, LARGE)
+        )
+        descent = Phase(self._ask_descent, self._tell_descent, gradient=True)
+        return tuple((descent, small, Phase(self.ask, self.tell), large)[s] for s in self.searches)
+
+    def phase(self, state: State, ctx: Context) -> Array:
+        shares = self._shares()
+        if DESCENT in self.searches:
+            # Random starts are of no use to a search that cannot leave the infeasible region.
+            useful = ~state.descent.blind & (ctx.best.fitness.violation is None)
+            shares *= jnp.where(jnp.arange(4) == DESCENT, useful, True)
+        behind = jnp.argmin(jnp.where(shares > 0, state.spent / shares, jnp.inf))
+        search = jnp.where(state.fresh, jnp.where(self._unpolished(state, ctx), DESCENT, behind), state.search)
+        search = jnp.where((search == DESCENT) & (ctx.remaining < 2), DE, search)
+        return jnp.sum(jnp.array(self.searches) < search)
+
+    def _unpolished(self, state: State, ctx: Context) -> Array:
+        if DESCENT not in self.searches:
+            return jnp.array(False)
+        return (ctx.best.fitness < state.polished) & ~state.descent.blind & (self.descent_share > 0)
+
+    def _turned(self, state: State, search: int, done: Array, ctx: Context, price: Any = 1) -> State:
+        """Book a batch, which may have ended the turn."""
+        ended = (jnp.arange(4) == search) & done
+        return state._replace(
+            search=jnp.int32(search),
+            fresh=done,
+            began=jnp.where(done, ctx.progress, state.began),
+            spent=state.spent + ended * price * (ctx.progress - state.began),
+            turns=state.turns + ended,
+        )
+
+    def _relaxed(self, state: State, fitness: Fitness, time: Array) -> tuple[State, Array]:
+        """How much violation to overlook: at first a typical one, and none once ``time`` is 1.
+
+        Without it a search could not move along an equality (Takahama and Sakai's ε level).
+        """
+        if fitness.violation is not None:
+            finite = jnp.where(jnp.isfinite(fitness.violation), fitness.violation, 0)
+            typical = jnp.sort(finite)[len(finite) // 5]
+            state = state._replace(slack=jnp.where(state.fresh, typical, state.slack))
+        return state, state.slack * jnp.maximum(1 - time, 0) ** 8
+
+    # L-BFGS
+
+    def _ask_descent(self, state: State, ctx: Context) -> Batch:
+        rng, space, best = ctx.rng, ctx.space, ctx.best
+        hop = natural_scale(best.x, space) * 0.3 * 10 ** -rng.uniform() * rng.normal(space.dim)
+        near = jnp.clip(best.x + hop, space.lower, space.upper)
+        x = jnp.where(rng.bernoulli((), 0.5), near, sample_by_magnitude(rng, space, 1)[0])
+        x = jnp.where(self._unpolished(state, ctx), best.x, x)
+        fresh = Descent.start(best.replace(x=x), natural_scale(x, space), space)
+        descent = select(state.fresh, fresh, state.descent)
+        return descent.ask(ctx)._replace(notes=descent)
+
+    def _tell_descent(self, state: State, trials: Population, descent: Descent, ctx: Context) -> State:
+        descent = descent.tell(trials, ctx)
+        # Only where it began at the best point does a NaN gradient speak for the whole function.
+        descent = descent._replace(blind=descent.blind & self._unpolished(state, ctx) & (state.turns[DESCENT] == 0))
+        done = descent.done | (ctx.progress - state.began > 0.4)
+        best = select(trials.fitness[0] < ctx.best.fitness, trials.fitness[0], ctx.best.fitness)
+        state = state._replace(descent=descent, polished=select(done, best, state.polished))
+        return self._turned(state, DESCENT, done, ctx)
+
+    # The evolution strategies
+
+    def _ask_strategy(self, search: int, state: State, ctx: Context) -> Batch:
+        rng, space, first = ctx.rng, ctx.space, state.turns[search] == 0
+        x = sample_by_magnitude(rng, space, 1)[0]
+        step = jnp.asarray(0.25)
+        if search == SMALL:
+            x = jnp.where(first | rng.bernoulli((), 0.25), ctx.best.x, x)
+            step = jnp.where(first, step, step * 100 ** -rng.uniform())
+        fresh = Strategy.start(x, step * natural_scale(x, space), ctx.best.fitness, space)
+        strategy = select(state.fresh, fresh, state.strategy)
+        batch = strategy.ask(self.small_size if search == SMALL else self.large_size, ctx)
+        return batch._replace(notes=(strategy, batch.notes))
+
+    def _tell_strategy(self, search: int, state: State, trials: Population, notes: Any, ctx: Context) -> State:
+        strategy, deviates = notes
+        time = strategy.age / (100 + 300 * ctx.space.dim / len(trials.x))
+        state, slack = self._relaxed(state, trials.fitness, time)
+        strategy = strategy.tell(trials.fitness.relaxed(slack), deviates, ctx)
+        strategy = strategy._replace(idle=jnp.where(slack > 0, 0, strategy.idle), record=strategy.record.only(slack == 0))
+        return self._turned(state._replace(strategy=strategy), search, strategy.done, ctx)
+
+    # L-SHADE
+
+    def _restarts(self, state: State) -> Array:
+        return state.fresh & (state.turns[DE] > 0)
+
+    def _time(self, state: State, ctx: Context) -> Array:
+        """How far DE is through this turn."""
+        length = jnp.minimum(self._shares()[DE], 0.5)
+        return (ctx.progress - state.began) / jnp.clip(1 - state.began, 1e-6, length)
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        batch, anew = self._de.ask(state.de, ctx), self._restarts(state)
+        x = select(anew, self.sample(ctx), batch.x)
+        return batch._replace(x=x, size=jnp.where(anew, len(x), state.de.size))
+
+    def tell(self, state: State, trials: Population, notes: Any, ctx: Context) -> State:
+        time, de = self._time(state, ctx), state.de
+        # A new population wins every duel against a blank one.
+        blank = self._de.blank(trials.replace(fitness=trials.fitness.only(False)), ctx)
+        de = select(self._restarts(state), blank, de)
+        state, slack = self._relaxed(state, trials.fitness, time / 0.6)
+
+        def relax(population: Population, by: Array) -> Population:
+            return population.replace(fitness=population.fitness.relaxed(by))
+
+        inner = ctx._replace(progress=(1 - _LAST_SIZE) * jnp.minimum(time, 1))
+        de = self._de.tell(de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner)
+        de = de._replace(population=relax(de.population, -slack))
+        if ctx.tol is None:
+            done = (time >= 1) | (collapsed(de.population, ctx._replace(tol=jnp.zeros(())), de.size) & (slack == 0))
+        else:
+            done = collapsed(de.population, ctx, de.size) & (slack == 0)
+        return self._turned(state._replace(de=de, settled=state.settled | done), DE, done, ctx)
+
+    def converged(self, state: State, ctx: Context) -> Array:
+        return state.settled & state.fresh & ~self._unpolished(state, ctx)
+
+    def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
+        return {"search": state.search, "restarts": state.turns.sum()}

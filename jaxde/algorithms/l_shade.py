@@ -40,9 +40,13 @@ class LSHADE(Shrinking):
         return 18 * task.dim
 
     def init(self, population: Population, ctx: Context) -> State:
+        return self.blank(population.sorted(), ctx)
+
+    def blank(self, population: Population, ctx: Context) -> State:
+        """A sorted population, with nothing learned yet."""
         archive = Archive.empty(population.x, ARCHIVE_RATE)
         memory = Memory.filled(self.H, (0.5, 0.5), ctx.space.dtype)
-        return State(population.sorted(), archive, memory, jnp.int32(len(population.x)))
+        return State(population, archive, memory, jnp.int32(len(population.x)))
 
     def ask(self, state: State, ctx: Context) -> Batch:
         rng, x, n = ctx.rng, state.population.x, len(state.population.x)

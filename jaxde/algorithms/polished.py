@@ -9,7 +9,8 @@ from jax import Array
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
 from jaxde.core.struct import select
-from jaxde.operators.lbfgs import Descent, natural_scale
+from jaxde.operators.lbfgs import Descent
+from jaxde.operators.magnitude import natural_scale
 
 
 class State(NamedTuple):

@@ -32,9 +32,9 @@ class Fitness(Struct):
 
     def __lt__(self, other: Self) -> Array:
         lower = (self.value < other.value) | (jnp.isnan(other.value) & ~jnp.isnan(self.value))
-        if self.violation is None or other.violation is None:
+        if self.violation is None:
             return lower
-        return jnp.where(self.violation == other.violation, lower, self.violation < other.violation)
+        return jnp.where(self._excess == other._excess, lower, self._excess < other._excess)
 
     def __le__(self, other: Self) -> Array:
         return ~(other < self)
@@ -43,6 +43,15 @@ class Fitness(Struct):
     def feasible(self) -> Array:
         """Where every constraint holds."""
         return jnp.ones_like(self.value, bool) if self.violation is None else self.violation <= 0
+
+    @property
+    def _excess(self) -> Array:
+        assert self.violation is not None
+        return jnp.maximum(self.violation, 0)
+
+    def relaxed(self, slack: Array) -> Self:
+        """With violations up to ``slack`` overlooked. The opposite slack undoes it."""
+        return self if self.violation is None else type(self)(self.value, self.violation - slack)
 
     def only(self, keep: Any) -> Self:
         """This fitness where ``keep`` holds, and the worst possible elsewhere."""
@@ -53,7 +62,7 @@ class Fitness(Struct):
         """The index of the best; the first among equals."""
         key = sort_key(self.value)
         if self.violation is not None:
-            key = jnp.where(self.violation == self.violation.min(), key, jnp.iinfo(key.dtype).max)
+            key = jnp.where(self._excess == self._excess.min(), key, jnp.iinfo(key.dtype).max)
         index = jnp.arange(len(key), dtype=jnp.int32)
         return jnp.where(key == key.min(), index, len(key)).min()
 
@@ -62,14 +71,14 @@ class Fitness(Struct):
         order = argsort(self.value)
         if self.violation is None:
             return order
-        return take(order, argsort(take(self.violation, order)))
+        return take(order, argsort(take(self._excess, order)))
 
     def gain(self, trial: Self, relative: bool = False) -> Array:
         """How much each trial improves on this fitness; 0 if not at all, or not finitely."""
         old, new = self.value, trial.value
-        if self.violation is not None and trial.violation is not None:
-            same = self.violation == trial.violation
-            old, new = jnp.where(same, old, self.violation), jnp.where(same, new, trial.violation)
+        if self.violation is not None:
+            same = self._excess == trial._excess
+            old, new = jnp.where(same, old, self._excess), jnp.where(same, new, trial._excess)
         gain = old - new
         if relative:
             gain = gain / jnp.where(old == 0, 1, jnp.abs(old))

@@ -41,8 +41,8 @@ class Constraint:
         return lower - slack, upper + slack
 
 
-def violation(values: Any, limits: tuple[Any, Any], xp: Any = jnp) -> Any:
-    """The summed distance of each row from its limits; NaN if any entry is."""
+def violation(values: Any, limits: Any, xp: Any = jnp) -> Any:
+    """The distance of each entry from its limits; NaN where the entry is."""
     lower, upper = (xp.asarray(side, values.dtype) for side in limits)
     if len(lower) not in (1, values.shape[-1]):
         raise ValueError(
@@ -50,7 +50,7 @@ def violation(values: Any, limits: tuple[Any, Any], xp: Any = jnp) -> Any:
         )
     with np.errstate(invalid="ignore"):
         excess = xp.where(values > upper, values - upper, lower - values)
-        return xp.where((values >= lower) & (values <= upper), 0, excess).sum(axis=-1)
+        return xp.where((values >= lower) & (values <= upper), 0, excess)
 
 
 def as_list(constraints: Any) -> list[Any]:

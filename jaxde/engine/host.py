@@ -96,7 +96,7 @@ def _numbers(role: str, output: Any) -> np.ndarray:
     array = np.asarray(output)
     if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
         return array.astype(float)
-    if array.dtype.kind not in "biuf" and not hasattr(output, "aval"):
+    if array.dtype.kind in "cOSUMm":
         raise TypeError(f"the {role} must return real numbers, not {np.ravel(array)[0]!r}")
     return array.astype(float)
 
@@ -125,9 +125,13 @@ def _batch(role: str, output: Any, given: tuple[int, ...]) -> np.ndarray:
     return values.reshape(n, -1)
 
 
-def several_values(shape: tuple[int, ...]) -> ValueError:
-    """The error for an objective that does not return one number."""
-    return ValueError(
+class ShapeError(ValueError):
+    """An objective does not return one number."""
+
+
+def several_values(shape: tuple[int, ...]) -> ShapeError:
+    """The error that names the shape."""
+    return ShapeError(
         f"the objective must return one number for one point, but it returned shape {shape}: "
         "reduce it to a scalar, for example with a sum"
     )

@@ -10,7 +10,6 @@ from jaxde.core.fitness import Fitness
 from jaxde.core.result import Result
 from jaxde.engine.job import Job
 from jaxde.engine.layout import Layout
-from jaxde.engine.objective import Objective
 from jaxde.engine.programs import Shared, programs
 from jaxde.engine.steps import State
 
@@ -27,11 +26,14 @@ class Lane:
 
 
 class Runner:
-    """The compiled functions of a job, applied to lanes."""
+    """The compiled functions of a job, applied to lanes.
 
-    def __init__(self, job: Job, objective: Objective, key: jax.Array, layout: Layout) -> None:
+    Without an objective, the caller evaluates, by ``ask`` and ``tell``.
+    """
+
+    def __init__(self, job: Job, objective: Any, key: jax.Array, layout: Layout) -> None:
         self.job, self.objective, self.layout = job, objective, layout
-        self.on_host = objective.on_host
+        self.on_host = objective is None or objective.on_host
         shared = Shared(job, None if self.on_host else objective, key)
         shared = jax.device_put(shared, layout.sharding())
         self._common = jax.tree.leaves(shared)
@@ -46,42 +48,54 @@ class Runner:
             lane.leaves = self._programs.start(self._common, [runs])
         return lane.leaves
 
-    def _step(self, lane: Lane, given: list[Any]) -> tuple[list[Any], np.ndarray]:
+    def _step(self, lane: Lane, given: list[Any], whole: bool = True) -> None:
         *leaves, gauge = self._programs.step(self._common, self._leaves(lane) + given)
-        return leaves, np.asarray(gauge).reshape(-1, 2)
-
-    def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
-        """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
-        if self.on_host:
-            given, whole = self._evaluate(lane, deadline)
-        else:
-            given, whole = [np.full(self._shape, min(quota, 1e9), self.template.nfev.dtype)], True
-        leaves, gauge = self._step(lane, given)
         if whole:
-            lane.leaves = leaves
-            lane.progress, lane.nfev = float(gauge[:, 0].mean()), float(gauge[:, 1].max())
+            shares, counts = np.asarray(gauge).reshape(-1, 2).T.tolist()
+            lane.leaves, lane.progress, lane.nfev = leaves, sum(shares) / len(shares), max(counts)
         else:
             lane.cut_short = leaves
 
-    def _asked(self, lane: Lane) -> tuple[np.ndarray, np.ndarray]:
-        *_, x, size = self._leaves(lane)  # `asked` is the last field of the state
-        points = self.job.space.rounded(np.asarray(x), np)
-        return points.reshape(-1, *points.shape[-2:]), np.array(size).reshape(-1)
+    def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
+        """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
+        if not self.on_host:
+            self._step(lane, [np.full(self._shape, min(quota, 1e9), self.template.nfev.dtype)])
+        elif len(x := self.ask(lane)):
+            self.tell(lane, *self.objective.evaluate_on_host(x, deadline))
+        else:
+            lane.progress = 1.0  # only padding is left
 
-    def _evaluate(self, lane: Lane, deadline: float) -> tuple[list[np.ndarray], bool]:
-        x, size = self._asked(lane)
-        size[1:][lane.runs[1:] == lane.runs[:-1]] = 0  # padding is never sent to the host
-        counted = np.arange(x.shape[1]) < size[:, None]
-        outputs = self.objective.evaluate_on_host(x[counted], deadline) if size.any() else None
-        done = 0 if outputs is None else len(outputs[0])
-        counted &= counted.cumsum().reshape(counted.shape) <= done
+    def _counted(self, lane: Lane) -> np.ndarray:
+        # `asked`, the points and how many count, is the last field of the state.
+        *_, x, size = self._leaves(lane)
+        size = np.array(size).reshape(-1, 1)
+        if len(size) > 1:
+            size[1:][lane.runs[1:] == lane.runs[:-1]] = 0  # padding is never sent to the host
+        return np.arange(x.shape[-2]) < size
+
+    def ask(self, lane: Lane) -> np.ndarray:
+        """The points that the runs of a host job wait for."""
+        counted = self._counted(lane)
+        x = np.asarray(self._leaves(lane)[-2]).reshape(*counted.shape, -1)
+        return self.job.space.rounded(x[counted], np)
+
+    def overrule(self, lane: Lane, points: np.ndarray) -> None:
+        """Wait for these points instead. For a lane of one run."""
+        leaves = self._leaves(lane)
+        leaves[-2] = np.resize(points, leaves[-2].shape)
+
+    def tell(self, lane: Lane, values: np.ndarray, violations: np.ndarray | None) -> None:
+        """Take the fitness of those points, or of the first few."""
+        counted = self._counted(lane)
+        whole = len(values) == np.count_nonzero(counted)
+        if not whole:
+            counted &= counted.cumsum().reshape(counted.shape) <= len(values)
         given = []
-        for index in range(1 + self.job.constrained):
-            padded = np.full(counted.shape, np.nan, x.dtype)
-            padded[counted] = np.nan if outputs is None else outputs[index]
+        for numbers in (values,) if violations is None else (values, violations):
+            padded = np.full(counted.shape, np.nan, self.job.space.dtype)
+            padded[counted] = numbers
             given.append(padded.reshape(*self._shape, -1))
-        told = counted.sum(axis=1, dtype=np.int32).reshape(self._shape)
-        return [*given, told], done == size.sum()
+        self._step(lane, [*given, counted.sum(axis=1, dtype=np.int32).reshape(self._shape)], whole)
 
     def witness(self, run: int) -> np.ndarray:
         """Evaluate afresh the point whose fitness a run's state keeps as its witness."""
@@ -89,8 +103,7 @@ class Runner:
         if not self.on_host:
             self.advance(lane, 1)
             return np.array(jax.tree.leaves(self.state(lane).witness))[:, 0]
-        x, size = self._asked(lane)
-        outputs = self.objective.evaluate_on_host(x[0, size[0] - 1][None], math.inf)
+        outputs = self.objective.evaluate_on_host(self.ask(lane)[-1:], math.inf)
         return np.array(jax.tree.leaves(Fitness.measured(*outputs)))[:, 0]
 
     def _per_run(self, tree: Any) -> Any:

@@ -48,7 +48,9 @@ class Term(Struct):
     limits: tuple[Array, Array] | None = None
 
     def _reduce(self, outputs: Any, xp: Any) -> Any:
-        return outputs[:, 0] if self.limits is None else violation(outputs, self.limits, xp)
+        if self.limits is None:
+            return outputs[:, 0]
+        return violation(outputs, self.limits, xp).sum(axis=1)
 
     def on_device(self, x: Array, size: Array, keys: Array | None = None) -> Array:
         """For a batch inside JAX. A host function sees the first ``size`` rows alone."""

@@ -109,8 +109,3 @@ class Descent(NamedTuple):
             memory=jax.tree.map(lambda new, old: new.astype(old.dtype), updated, memory),
             done=~((slope < 0) & jnp.isfinite(slope)) | (stalls >= 3),
         )
-
-
-def natural_scale(x: Array, space: Space) -> Array:
-    """A variable's own size, kept between a thousandth of its range and the whole of it."""
-    return jnp.clip(jnp.abs(x), jnp.where(space.low * space.high > 0, 0, 1e-3 * space.width), space.width)

@@ -39,14 +39,15 @@ def mutate(name: str, rng: Stream, population: Population, F: Any, K: Any = None
     return mutant(name, population, distinct(rng, len(population.x), DONORS[name]), F, K)
 
 
-def mutant(name: str, population: Population, donors: list[Array], F: Any, K: Any = None) -> Array:
-    """The same with given donors, which the strategies of an ensemble can share."""
+def mutant(name: str, population: Population, donors: list[Array], F: Any, K: Any = None, current: Array | None = None) -> Array:
+    """The same with given donors, and perhaps for some members, ``current``, alone."""
     F = column(F)
     K = F if K is None else column(K)
     donors = donors[: DONORS[name]]
     if name == "randrl/1":
         donors = _best_first(population, *donors)
-    x, r = population.x, [take(population.x, donor) for donor in donors]
+    x = population.x if current is None else current
+    r = [take(population.x, donor) for donor in donors]
     match name.partition("/")[0]:
         case "rand" | "randrl":
             base = r.pop(0)

@@ -1,0 +1,87 @@
+"""One population, moved on a generation at a time, and seen the way that SciPy shows it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxde.compat.evaluation import Evaluation
+from jaxde.compat.method import Dithered
+from jaxde.core.random import as_key
+from jaxde.engine.job import make_job
+from jaxde.engine.lanes import Lane, Runner
+from jaxde.engine.layout import Layout
+
+
+class Evolution:
+    """Evaluates the first population as it is made. Needs x64 to be on."""
+
+    def __init__(self, method: Dithered, evaluate: Evaluation, first: np.ndarray, strategy: Any, rng: Any) -> None:
+        self.evaluate, self.space, self.strategy, self.rng = evaluate, evaluate.space, strategy, rng
+        self.starts, self.nit = range(0, len(first), method.block), 0
+        constrained = bool(evaluate.constraints)
+        job = make_job(method, self.space, constrained=constrained, differentiable=None, max_evals=2**62, x0=first)
+        layout = Layout(tuple(jax.local_devices(backend="cpu")[:1]), 1, vmap=False)
+        self.runner = Runner(job, None, as_key(int.from_bytes(rng.bytes(8))), layout)
+        self.lane = Lane(np.zeros(1))
+        self._exchange()
+        self._look()
+
+    def _exchange(self) -> None:
+        self.runner.tell(self.lane, *self.evaluate(self.runner.ask(self.lane)))
+
+    def _look(self) -> None:
+        """Fetch the population, with its best member swapped to the front."""
+        population = self.runner.state(self.lane).algorithm.population
+        values, violations = population.fitness.value[0], population.fitness.violation
+        best = np.lexsort([values] if violations is None else [values, violations[0]])[0]
+        self.swap = np.arange(len(values))
+        self.swap[[0, best]] = best, 0
+        self.population = self.space.rounded(population.x[0, self.swap], np)
+        self.energies = values[self.swap]
+
+    def _own_trials(self, members: np.ndarray) -> np.ndarray:
+        trials = [self.strategy(int(i), self.population.copy(), rng=self.rng) for i in members]
+        for trial in trials:
+            if np.shape(trial) != (self.space.dim,):
+                raise RuntimeError(
+                    f"strategy(candidate, population, rng) must return shape {(self.space.dim,)}, "
+                    f"not {np.shape(trial)}"
+                )
+        x, lower, upper = np.array(trials, float), self.space.lower, self.space.upper
+        return np.where((x >= lower) & (x <= upper), x, self.rng.uniform(lower, upper, x.shape))
+
+    def generation(self) -> None:
+        """Give every member one trial."""
+        for start in self.starts:
+            if callable(self.strategy):
+                self._look()
+                self.runner.overrule(self.lane, self._own_trials(self.swap[start : start + self.starts.step]))
+            self._exchange()
+        self.nit += 1
+        self._look()
+
+    def spread(self) -> tuple[float, float]:
+        """The standard deviation of the values, and the size of their mean."""
+        if not np.isfinite(self.energies).all():
+            return np.inf, 0.0
+        return float(np.std(self.energies)), abs(float(np.mean(self.energies)))
+
+    def result(self, message: str, success: bool) -> OptimizeResult:
+        """The state so far."""
+        result = OptimizeResult(
+            message=message,
+            success=success,
+            fun=self.energies[0],
+            x=self.population[0].copy(),
+            nit=self.nit,
+            nfev=self.evaluate.nfev,
+            population=self.population,
+            population_energies=self.energies,
+        )
+        if self.evaluate.constraints:
+            result.constr = [excess[0] for excess in self.evaluate.excesses(self.population[:1])]
+            result.maxcv = result.constr_violation = np.concatenate(result.constr).max()
+            result.success = success and bool(result.maxcv == 0)
+        return result
