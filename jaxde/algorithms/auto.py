@@ -29,6 +29,7 @@ class State(NamedTuple):
     began: Array  # the progress at the start of this turn
     spent: Array  # progress, by search
     turns: Array  # completed, by search
+    before: Fitness  # the best at the start of this turn
     polished: Fitness  # the best at the end of the last descent
     slack: Array  # the violation that counts as none at the start of this turn
     settled: Array  # DE has met `tol`
@@ -52,6 +53,13 @@ class Auto(Algorithm):
     small_share: float = number(0.25, 0, 1)
     de_share: float = number(0.35, 0.001, 1)
     large_share: float = number(0.4, 0, 1)
+    k_haste: float = 0.02
+    k_step: float = 0.2
+    k_best: float = 0.25
+    k_dec: float = 1.5
+    k_mid: float = 0.5
+    k_price: float = 0.5
+    k_last: float = 0.2
     small_size: int = whole(0, least=0)
     large_size: int = whole(0, least=0)
     searches: tuple[int, ...] = (DE,)  # those that `prepare` finds possible
@@ -95,6 +103,7 @@ class Auto(Algorithm):
             began=ctx.progress,
             spent=zeros,
             turns=jnp.zeros(4, jnp.int32),
+            before=first.fitness,
             polished=first.fitness.only(False),
             slack=zeros[0],
             settled=jnp.array(False),
@@ -124,10 +133,13 @@ class Auto(Algorithm):
             return jnp.array(False)
         return (ctx.best.fitness < state.polished) & ~state.descent.blind & (self.descent_share > 0)
 
-    def _turned(self, state: State, search: int, done: Array, ctx: Context, price: Any = 1) -> State:
+    def _turned(self, state: State, search: int, done: Array, ctx: Context) -> State:
         """Book a batch, which may have ended the turn."""
         ended = (jnp.arange(4) == search) & done
+        before = select(state.fresh, ctx.best.fitness, state.before)
+        price = jnp.where(before.gain(ctx.best.fitness, relative=True) > 1e-9, self.k_price, 1)
         return state._replace(
+            before=before,
             search=jnp.int32(search),
             fresh=done,
             began=jnp.where(done, ctx.progress, state.began),
@@ -172,10 +184,12 @@ class Auto(Algorithm):
     def _ask_strategy(self, search: int, state: State, ctx: Context) -> Batch:
         rng, space, first = ctx.rng, ctx.space, state.turns[search] == 0
         x = sample_by_magnitude(rng, space, 1)[0]
-        step = jnp.asarray(0.25)
+        step = self.k_step
         if search == SMALL:
-            x = jnp.where(first | rng.bernoulli((), 0.25), ctx.best.x, x)
-            step = jnp.where(first, step, step * 100 ** -rng.uniform())
+            x = jnp.where(first | rng.bernoulli((), self.k_best), ctx.best.x, x)
+            step = jnp.where(first, step, step * 10 ** (-self.k_dec * rng.uniform()))
+        else:
+            x = x + self.k_mid * (ctx.best.x - x)
         fresh = Strategy.start(x, step * natural_scale(x, space), ctx.best.fitness, space)
         strategy = select(state.fresh, fresh, state.strategy)
         batch = strategy.ask(self.small_size if search == SMALL else self.large_size, ctx)
@@ -185,7 +199,9 @@ class Auto(Algorithm):
         strategy, deviates = notes
         time = strategy.age / (100 + 300 * ctx.space.dim / len(trials.x))
         state, slack = self._relaxed(state, trials.fitness, time)
-        strategy = strategy.tell(trials.fitness.relaxed(slack), deviates, ctx)
+        # Most turns give up early, to make many. Every fourth has the patience for a long valley.
+        haste = jnp.where((search == SMALL) & (state.turns[search] % 4 == 0), 1e-6, self.k_haste)
+        strategy = strategy.tell(trials.fitness.relaxed(slack), deviates, haste, ctx)
         strategy = strategy._replace(idle=jnp.where(slack > 0, 0, strategy.idle), record=strategy.record.only(slack == 0))
         return self._turned(state._replace(strategy=strategy), search, strategy.done, ctx)
 
@@ -214,7 +230,7 @@ class Auto(Algorithm):
         def relax(population: Population, by: Array) -> Population:
             return population.replace(fitness=population.fitness.relaxed(by))
 
-        inner = ctx._replace(progress=(1 - _LAST_SIZE) * jnp.minimum(time, 1))
+        inner = ctx._replace(progress=(1 - self.k_last) * jnp.minimum(time, 1))
         de = self._de.tell(de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner)
         de = de._replace(population=relax(de.population, -slack))
         if ctx.tol is None:

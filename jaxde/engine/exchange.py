@@ -1,6 +1,7 @@
 """Ask and tell with one batch shape for all phases, for values that come from outside."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.result import Status
-from jaxde.engine import steps
+from jaxde.engine import kernels, steps
 from jaxde.engine.job import Job
 from jaxde.engine.steps import Asked, State
 
@@ -30,7 +31,7 @@ def begin(job: Job, key: Array, run: Array) -> State:
     return state._replace(asked=_ask(job, rows, 0, state))
 
 
-def tell(job: Job, state: State, fitness: Fitness, gradient: Array | None = None) -> State:
+def tell(job: Job, state: State, fitness: Fitness, gradient: Array | None = None, fuse: bool = False) -> State:
     """Absorb the fitness of the rows that were asked, and ask for the next ones."""
     asked, phases = state.asked, steps.phases(job)
     assert asked is not None
@@ -43,9 +44,12 @@ def tell(job: Job, state: State, fitness: Fitness, gradient: Array | None = None
         return steps.absorb(job, state, index, batch._replace(x=x, size=asked.size), told, slope)
 
     def step(state: State) -> State:
-        indices = range(len(phases))
-        state = lax.switch(state.phase, [functools.partial(absorb, i) for i in indices], state)
-        asks = [functools.partial(_ask, job, len(asked.x), i) for i in indices[1:]]
+        def branches(fun: Any, first: int) -> list[Any]:
+            plain = [functools.partial(fun, index) for index in range(first, len(phases))]
+            return [kernels.fused(branch) for branch in plain] if fuse else plain
+
+        state = lax.switch(state.phase, branches(absorb, 0), state)
+        asks = branches(functools.partial(_ask, job, len(asked.x)), 1)
         return state._replace(asked=lax.switch(state.phase - 1, asks, state))
 
     return lax.cond((state.status == Status.RUNNING) & (asked.size > 0), step, lambda s: s, state)

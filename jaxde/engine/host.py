@@ -39,7 +39,7 @@ class Host:
             parts = 2 if len(x) == space.dim else 1
             if self.workers != 1:
                 parts = max(parts, self.workers if isinstance(self.workers, int) else cores())
-            blocks = np.array_split(x, min(parts, len(x)))
+            blocks = [x] if parts == 1 else np.array_split(x, min(parts, len(x)))
             if len(blocks[0]) == space.dim > 1:
                 blocks = [part for block in blocks for part in np.array_split(block, 2)]
             outputs = self._map([space.unflatten(block) for block in blocks], args, deadline)

@@ -110,10 +110,10 @@ def _as_kernel(jaxpr: Any, eqns: list[Any], values: dict[Any, Any], needed: Any)
     values.update(zip(writes, outputs, strict=True))
 
 
-def fused(fun: Callable[[T], T]) -> Callable[[T], T]:
+def fused(fun: Callable[[Any], T]) -> Callable[[Any], T]:
     """``fun``, with each stretch between sorts, matrix products and the like as one kernel."""
 
-    def wrapped(state: T) -> T:
+    def wrapped(state: Any) -> T:
         closed, shapes = jax.make_jaxpr(fun, return_shape=True)(state)
         jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
         inputs = (*closed.consts, *jax.tree.leaves(state))

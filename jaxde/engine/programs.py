@@ -69,7 +69,7 @@ def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: 
     def tell(shared: Shared, own: Any) -> Any:
         state, (values, violations, size) = own
         state = state._replace(asked=Asked(state.asked.x, size))
-        state = exchange.tell(shared.job, state, Fitness.measured(values, violations))
+        state = exchange.tell(shared.job, state, Fitness.measured(values, violations), fuse=layout.fuse)
         return state, gauge(shared.job, state)
 
     def finish(shared: Shared, state: State) -> Any:

@@ -101,8 +101,12 @@ class Strategy(NamedTuple):
         steps = _product(z, self.shape)
         return Batch(into_box(self.mean + self.sigma * self.scale * steps, ctx.space), notes=(z, steps))
 
-    def tell(self, fitness: Fitness, notes: Any, ctx: Context) -> Self:
-        """Move towards the better samples, stretch along them, and shrink along the worse."""
+    def tell(self, fitness: Fitness, notes: Any, haste: Any, ctx: Context) -> Self:
+        """Move towards the better samples, stretch along them, and shrink along the worse.
+
+        The search gives up once its values differ by less than ``haste`` times its lag behind
+        the best point known.
+        """
         order = fitness.order()
         z, steps = take(notes, order)
         (n, dim), dtype = z.shape, z.dtype
@@ -125,18 +129,18 @@ class Strategy(NamedTuple):
             path=path,
             age=self.age + 1,
         )
-        return moved._judged(fitness[order[0]], fitness[order[n // 2]], n, ctx)
+        return moved._judged(fitness[order[0]], fitness[order[n // 2]], n, haste, ctx)
 
-    def _judged(self, top: Fitness, middle: Fitness, n: int, ctx: Context) -> Self:
+    def _judged(self, top: Fitness, middle: Fitness, n: int, haste: Any, ctx: Context) -> Self:
         """End a search that has converged, stalled, or settled well above the best point known."""
         dim, eps = len(self.mean), jnp.finfo(self.mean.dtype).eps
         better = top < self.record
         spread, behind = top.gain(middle) + middle.gain(top), top.gain(ctx.best.fitness)
         level = jnp.where(top.feasible, jnp.abs(top.value), 0)
-        small = ~(spread > jnp.maximum(4 * eps * level, 1e-5 * behind)) & (top.feasible == middle.feasible)
+        small = ~(spread > jnp.maximum(4 * eps * level, haste * behind)) & (top.feasible == middle.feasible)
         idle, flat = jnp.where(better, 0, self.idle + 1), jnp.where(small, self.flat + 1, 0)
         reach = self.sigma * self.scale
         tiny = jnp.all(reach <= eps * jnp.maximum(jnp.abs(self.mean), eps * ctx.space.width))
         lost = ~jnp.all(reach <= 1e6 * jnp.maximum(ctx.space.width, jnp.abs(self.mean)))
-        done = tiny | lost | (flat >= 5 + 10 * dim // n) | (idle >= 40 + 100 * dim // n)
+        done = tiny | lost | (flat >= 4 + 4 * dim // n) | (idle >= 70 + 50 * dim // n)
         return self._replace(record=select(better, top, self.record), idle=idle, flat=flat, done=done)

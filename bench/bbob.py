@@ -1,0 +1,119 @@
+"""Search quality on BBOB's 24 functions as host objectives: the share of 51 targets reached.
+
+python -m bench.bbob --dim 10 --evals 100000 --instances 1 2 3 --plot bbob.png
+"""
+
+import argparse
+import contextlib
+import functools
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxde
+from bench import peers
+from bench.timing import processes, show
+
+TARGETS = 10 ** np.linspace(2, -8, 51)
+MINION = {"jSO": "jSO", "L-SHADE": "LSHADE", "LSHADE-cnEpSin": "LSHADE_cnEpSin"}
+SOLVERS = ["auto", *MINION, "BIPOP-CMA-ES", "SciPy"]
+
+
+class Finished(Exception):
+    """The last target is reached, or the budget is spent."""
+
+
+class Recorder:
+    """A BBOB function of rows of points, which notes when each target was first reached."""
+
+    def __init__(self, function: int, instance: int, dim: int, evals: int) -> None:
+        import ioh
+
+        self.problem, self.evals, self.spent = ioh.get_problem(function, instance, dim), evals, 0
+        self.reached = np.full(len(TARGETS), np.inf)
+
+    def __call__(self, points: Any) -> list[float]:
+        if self.spent >= self.evals or self.reached[-1] < np.inf:
+            raise Finished
+        values = self.problem(np.asarray(points).tolist())
+        errors = np.array(values)[: self.evals - self.spent] - self.problem.optimum.y
+        for target in np.flatnonzero((errors.min() <= TARGETS) & np.isinf(self.reached)):
+            self.reached[target] = self.spent + 1 + np.argmax(errors <= TARGETS[target])
+        self.spent += len(values)
+        return values
+
+
+def attempt(solver: str, dim: int, evals: int, case: tuple[int, int]) -> list[float]:
+    """When each target was reached. ``auto:NAME=VALUE`` changes a parameter, for an ablation."""
+    fun, box, seed = Recorder(*case, dim, evals), [(-5.0, 5.0)] * dim, 1000 * case[1] + case[0]
+    with contextlib.suppress(Finished):
+        if solver in MINION:
+            peers.minion(MINION[solver], fun, box, evals, seed)
+        elif solver == "SciPy":
+            from scipy.optimize import differential_evolution
+
+            differential_evolution(lambda x: fun([x])[0], box, maxiter=evals, tol=0, rng=seed)
+        elif solver == "BIPOP-CMA-ES":
+            import cma
+
+            start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, dim)
+            options = {"bounds": [-5, 5], "verbose": -9, "seed": seed, "maxfevals": evals}
+            cma.fmin2(None, start, 2, options, parallel_objective=fun, restarts=9, bipop=True)
+        else:
+            jax.config.update("jax_enable_x64", True)
+            name, *changes = solver.split(":")
+            method = jaxde.algorithms.get(name, **{k: float(v) for k, v in (c.split("=") for c in changes)})
+            jaxde.minimize(jaxde.host(fun, vectorized=True), box, algorithm=method, max_evals=evals, seed=seed)
+    return fun.reached.tolist()
+
+
+def plot(found: dict[str, Any], options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes, budget = figure.add_subplot(), np.geomspace(100, options.evals, 200)
+    for solver, reached in found.items():
+        shares = np.mean(np.ravel(reached)[:, None] <= budget, axis=0)
+        axes.semilogx(budget, shares, label=f"{solver} ({shares[-1]:.3f})", lw=2.5 if solver == "auto" else 1.3)
+    axes.set(xlabel="evaluations", ylabel="share of targets reached", ylim=(0, 1), title=f"BBOB, {options.dim} variables")
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
+    figure.savefig(options.plot, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dim", type=int, default=10)
+    parser.add_argument("--evals", type=int, default=100_000)
+    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--solvers", nargs="+", default=SOLVERS)
+    parser.add_argument("--keep", type=Path, help="a folder that keeps each solver's results")
+    parser.add_argument("--plot", type=Path)
+    options = parser.parse_args()
+    cases = [(function, instance) for function in range(1, 25) for instance in options.instances]
+    found = {}
+    with processes() as pool:
+        for solver in options.solvers:
+            kept = options.keep and options.keep / f"{solver} {options.dim} {options.evals} {options.instances}.json"
+            if kept and kept.exists():
+                found[solver] = json.loads(kept.read_text())
+                continue
+            found[solver] = list(pool.map(functools.partial(attempt, solver, options.dim, options.evals), cases))
+            if kept:
+                kept.parent.mkdir(parents=True, exist_ok=True)
+                kept.write_text(json.dumps(found[solver]))
+    rows = []
+    for solver, reached in found.items():
+        shares = np.isfinite(reached).reshape(24, -1).mean(axis=1)
+        rows.append([solver, f"{shares.mean():.3f}", " ".join(f"f{f + 1}" for f in np.flatnonzero(shares < 1))])
+    title = f"BBOB, D = {options.dim}, {options.evals:,} evaluations, instances {options.instances}"
+    show(title, ["", "share of targets", "not always solved"], rows)
+    if options.plot:
+        plot(found, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Speed beside the peers: DE/rand/1/bin, 100 members, 30-D Rosenbrock, 1,000 generations.
+
+python -m bench.speed [peers] [algorithms] [shrinking]
+"""
+
+import functools
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxde
+from bench import peers
+from bench.peers import BOX, EVALS, MEMBERS
+from bench.timing import cores, processes, rosenbrock, show, timed
+
+RUNS, REPEATS = 50, 3
+SHRINKING = {"jso": "jSO", "l-shade": "LSHADE", "lshade-cnepsin": "LSHADE_cnEpSin", "l-srtde": "LSRTDE", "rdex": "RDEX", "auto": None}
+
+
+def ours(name: str, runs: int = RUNS, evals: int = EVALS, box: Any = BOX, **options: Any) -> Any:
+    method = jaxde.algorithms.get(name, population=None if name in SHRINKING else MEMBERS)
+    return jaxde.minimize(rosenbrock, box, algorithm=method, runs=runs, max_evals=evals, **options).fun
+
+
+def measure(work: Any, evals: int, repeats: int = REPEATS) -> tuple[float, float, float]:
+    """Nanoseconds an evaluation, the median final value, and the first call's extra seconds."""
+    first, _ = timed(work)
+    seconds, values = timed(work, repeats)
+    return 1e9 * seconds / (evals * np.size(values)), np.median(values), max(0, first - seconds)
+
+
+def on_all_cores(pool: Any, peer: Any, runs: int, evals: int = EVALS, repeats: int = REPEATS) -> Any:
+    list(pool.map(peer, range(cores())))  # imports
+    share = -(-runs // cores())
+    seconds, values = timed(lambda: list(pool.map(peer, range(share * cores()), chunksize=share)), repeats)
+    return 1e9 * seconds / (evals * len(values)), np.median(values), 0.0
+
+
+def row(label: str, figures: tuple[float, float, float], peer: float) -> list[str]:
+    ns, value, extra = figures
+    return [label, f"{ns:,.0f}", f"{peer / ns:.3g}", f"{value:.3g}", f"{extra:.1f}" if extra else ""]
+
+
+def objective_alone() -> float:
+    """Nanoseconds an evaluation, with every core busy."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    x = np.random.default_rng(0).uniform(size=(20, MEMBERS, peers.DIM))
+
+    @jax.jit
+    def many(x: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, 20_000, lambda i, low: jax.numpy.minimum(low, jax.vmap(rosenbrock)(x[i % 20])), x[0, :, 0])
+
+    with ThreadPoolExecutor(cores()) as pool:
+        seconds, _ = timed(lambda: list(pool.map(lambda _: many(x).block_until_ready(), range(cores()))), 4)
+    return 1e9 * seconds / (20_000 * MEMBERS * cores())
+
+
+def beside_peers(pool: Any) -> None:
+    keys = jax.random.split(jax.random.key(0), 4)
+    mine = measure(lambda: ours("de"), EVALS)
+    pygmo = on_all_cores(pool, peers.pygmo_de, RUNS)
+    single = measure(lambda: ours("de", 1), EVALS, 10)
+    one_core = measure(lambda: peers.pygmo_de(0), EVALS, 10)
+    evosax, mutax = (functools.partial(jax.jit(jax.vmap(f)), keys) for f in (peers.evosax_de, peers.mutax_de))
+    rows = {
+        "jaxde, 50 runs": mine,
+        "jaxde, float32": measure(lambda: ours("de", box=np.float32(BOX)), EVALS),
+        'jaxde, batching="vmap"': measure(lambda: ours("de", batching="vmap"), EVALS),
+        "pygmo, 50 runs, a process a core": pygmo,
+        "SciPy, vectorized, a process a core": on_all_cores(pool, peers.scipy_de, cores(), repeats=1),
+        "evosax, 4 runs": measure(evosax, EVALS, 1),
+        "mutax, 4 runs, 90 members": measure(mutax, EVALS * peers.MUTAX_MEMBERS // MEMBERS, 1),
+    }
+    table = [row(label, figures, pygmo[0]) for label, figures in rows.items()]
+    table.append(["the objective alone", f"{objective_alone():.0f}", "", "", ""])
+    table.append(row("one run: jaxde", (*single[:2], 0), one_core[0]))
+    table.append(row("one run: pygmo", (*one_core[:2], 0), one_core[0]))
+    show("The reference workload", ["", "ns", "speed against pygmo", "final value", "compile s"], table)
+
+
+def every_algorithm(pool: Any) -> None:
+    table = []
+    for name in jaxde.algorithms.names():
+        if name not in SHRINKING:
+            figures = measure(functools.partial(ours, name, 30), EVALS, 2)
+            # Again for each row, because the speed of a shared machine drifts.
+            table.append(row(name, figures, on_all_cores(pool, peers.pygmo_de, 4 * cores(), repeats=2)[0]))
+    show("Against pygmo's DE", ["", "ns", "speed", "final value", "compile s"], table)
+
+
+def shrinking(pool: Any) -> None:
+    table, evals = [], 300_000
+    for name, theirs in SHRINKING.items():
+        figures = measure(functools.partial(ours, name, 4 * cores(), evals), evals, 2)
+        if theirs is None:
+            table.append([*row(name, figures, np.nan), "", ""])
+            continue
+        peer = on_all_cores(pool, functools.partial(peers.minion_rosenbrock, theirs, evals), cores(), evals, 1)
+        table.append([*row(name, figures, peer[0]), f"{peer[0]:,.0f}", f"{peer[1]:.3g}"])
+    header = ["", "ns", "speed", "final value", "compile s", "minionpy ns", "its final value"]
+    show("Against minionpy, 300,000 evaluations", header, table)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {"peers": beside_peers, "algorithms": every_algorithm, "shrinking": shrinking}
+    with processes() as workers:
+        for part in sys.argv[1:] or parts:
+            parts[part](workers)

@@ -1,0 +1,40 @@
+"""What the benchmarks share: the reference function, clocks, and processes for one-core peers."""
+
+import multiprocessing
+import platform
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+from tabulate import tabulate
+
+from jaxde.engine.host import cores
+
+
+def rosenbrock(x: Any) -> Any:
+    """A plain user function. Works along the first axis, for NumPy and JAX alike."""
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(axis=0)
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest of some wall times in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def processes(count: int | None = None) -> ProcessPoolExecutor:
+    """Fresh processes, by default one for each core."""
+    return ProcessPoolExecutor(count or cores(), multiprocessing.get_context("spawn"))
+
+
+def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
+    """Print a Markdown table."""
+    device = jax.devices()[0].device_kind
+    print(f"\n{title} ({device}, {cores()} cores, jax {jax.__version__}, Python {platform.python_version()})\n")
+    print(tabulate(rows, header, "github", disable_numparse=True), flush=True)
