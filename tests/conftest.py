@@ -1,0 +1,51 @@
+from pathlib import Path
+import os
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference data beside the checkout. CI must have it."""
+    if not SHARED.is_dir() and not os.environ.get("CI"):
+        pytest.skip("the reference data in ../shared is not here")
+    return SHARED
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each compilation."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Thousands of live kernels would exhaust the memory maps that Linux gives a process."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A client of two Dask worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, local_directory=tmp_path, **quiet) as local,
+        Client(local) as client,
+    ):
+        yield client

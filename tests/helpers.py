@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde.core.bounds import make_space
+from jaxde.core.fitness import Fitness, Population
+from jaxde.core.protocol import Context
+from jaxde.core.random import Stream
+
+ROOT = Path(__file__).parents[1]
+BOX = [(-5, 5)] * 2
+
+
+def sphere(x, centre=1.0):
+    return ((x - centre) ** 2).sum()
+
+
+def rastrigin(x):
+    return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+
+
+def stream(seed=0, dtype=np.float64):
+    return Stream(jax.random.bits(jax.random.key(seed), (2,), jnp.uint32), dtype)
+
+
+def members(x, values):
+    return Population(jnp.asarray(x, float), Fitness(jnp.asarray(values, float)))
+
+
+def random_members(n, dim, seed=0):
+    rng = np.random.default_rng(seed)
+    return members(rng.uniform(-1, 1, (n, dim)), rng.uniform(1, 2, n))
+
+
+def one_hot(n):
+    """Members at the unit vectors, best first: a mutant then shows its own coefficients."""
+    return members(np.eye(n), np.arange(n))
+
+
+def context(dim, t=0.0, generation=0, seed=0, best=None):
+    space = jax.tree.map(jnp.asarray, make_space([(-100, 100)] * dim))
+    t, generation = jnp.asarray(t, float), jnp.asarray(generation)
+    return Context(stream(seed), space, t, generation, 0, 10**6, best, None)
+
+
+def assert_same(a, b):
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+class Recorder:
+    """A vectorized host function that keeps all that it is given and returns."""
+
+    def __init__(self, fun):
+        self.fun, self.x, self.values = fun, [], []
+
+    def __call__(self, x, *args):
+        values = self.fun(x, *args)
+        self.x += list(x)
+        self.values += list(values)
+        return values
+
+
+def python(*arguments, start=subprocess.run, env=None, **options):
+    """Run Python on this checkout."""
+    env = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return start([sys.executable, *map(str, arguments)], text=True, env=env, **pipes, **options)

@@ -1,0 +1,97 @@
+"""The default algorithm, and the polish."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from bench import problems
+from bench.applied import ENGINEERING
+from bench.timing import rosenbrock
+from tests.helpers import BOX, sphere
+
+
+def hits(problem, runs):
+    result = jaxde.minimize(problem, runs=runs, target=problem.accuracy)
+    return np.sum(result.success & (result.fun <= problem.accuracy))
+
+
+@pytest.mark.parametrize("name", ENGINEERING[:5])
+def test_engineering_optima(name):
+    assert hits(jaxde.problems.get(name), 10) >= 9
+
+
+@pytest.mark.parametrize("name", ["MGH10", "Thurber", "Bennett5"])
+def test_nist_fits(shared, name):
+    assert hits(problems.nist(shared / "problems" / "nist", name), 5) >= 4
+
+
+def test_the_cluster_of_13():
+    assert hits(jaxde.problems.get("lennard-jones-13"), 4) >= 2
+
+
+def test_curved_equalities():
+    assert hits(problems.constrained()[2], 5) >= 4
+
+
+def shifted(x, centre, unit):
+    return jnp.sum(jnp.abs((x - centre) / unit))
+
+
+@pytest.mark.parametrize(("low", "high", "centre", "unit"), [(1, 1 + 1e-12, 1 + 3e-13, 1e-13), (-1e15, 1e15, 3, 1.0), (1e-9, 1e15, 2e-3, 1e-3)])
+def test_narrow_and_wide_boxes(low, high, centre, unit):
+    assert jaxde.minimize(shifted, [(low, high)] * 3, args=(float(centre), unit)).fun < 0.01
+
+
+def test_one_variable_on_plateaus():
+    assert jaxde.minimize(lambda x: jnp.floor(jnp.minimum(10 * jnp.abs(x[0] - 33), 9)), [(-100, 100)]).fun == 0
+
+
+def test_a_thousand_variables():
+    assert jaxde.minimize(sphere, [(-5, 5)] * 1000, max_evals=3000).fun < 1e-12
+
+
+def test_a_budget_of_200_without_a_gradient():
+    result = jaxde.minimize(jaxde.host(sphere), BOX, max_evals=200, runs=5)
+    assert (result.nfev == 200).all() and np.median(result.fun) < 1e-3
+
+
+def test_polish_finishes_what_de_began_within_the_budget():
+    calls = []
+
+    @jax.custom_jvp
+    def counted(x):
+        jax.debug.callback(lambda x: calls.append(1), x)
+        return rosenbrock(x / units)
+
+    @counted.defjvp
+    def counted_twice(primals, tangents):
+        jax.debug.callback(lambda x: calls.append(2), primals[0])
+        return jax.jvp(lambda x: rosenbrock(x / units), primals, tangents)
+
+    units = np.array([1e-6, 1, 1e6, 1])
+    box = np.array([-2, 2]) * units[:, None]
+    box[3] = -2, 0.9  # so that a bound is active
+    plain = jaxde.minimize(lambda x: rosenbrock(x / units), box, algorithm="de", max_evals=2001)
+    polished = jaxde.minimize(counted, box, algorithm="de", max_evals=2001, polish=True)
+    assert 2 in calls and sum(calls) == polished.nfev == 2001
+    assert polished.x[3] == 0.9 and polished.fun < 0.004 < plain.fun
+
+
+def test_polish_keeps_integers_and_feasibility():
+    options = {"integers": [True, False], "constraints": lambda x, c: x[1] - 2}
+    result = jaxde.minimize(sphere, BOX, args=2.6, algorithm="jde", polish=True, tol=1e-3, **options)
+    assert result.status == jaxde.Status.CONVERGED and result.x[0] == 3 and 1.99 < result.x[1] <= 2
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: sphere(x) + jnp.sqrt(0 * x[0]),
+        lambda x: jax.lax.while_loop(lambda v: v > 1e3, lambda v: v / 2, sphere(x)),
+    ],
+)
+def test_an_objective_without_a_gradient_goes_without(fun):
+    result = jaxde.minimize(fun, BOX, max_evals=3000)
+    assert result.fun < 1e-12 and result.nfev == 3000

@@ -1,0 +1,132 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde import cli
+from tests.helpers import ROOT, python
+
+MODEL = """
+import math, random
+import jax.numpy as jnp
+
+def traced(x):
+    return jnp.sum((x - 1) ** 2)
+
+def plain(x):
+    print("chatter")
+    return math.hypot(*(x - 1))
+
+def noisy(x):
+    return random.random() + 0 * x[0]
+"""
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Run the command line in this process; give its exit code, output and errors."""
+    monkeypatch.setattr(cli, "_use_cache", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+
+    def run(line):
+        try:
+            code = cli.main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_main_job(command):
+    code, out, err = command("run CEC2005-F9 --dim 30 --algorithm dn-DADE --runs 50 --json")
+    found = json.loads(out)
+    assert code == 0 and "100%" in err
+    assert np.median(found["fun"]) < 1e-6 and found["nfev"] == [300_000] * 50 and np.shape(found["x"]) == (50, 30)
+    text = command("run cec2005-f9 --algorithm dn-dade --runs 2 --max-evals 1_000")[1]
+    assert all(word in text for word in ("best error", "median", "mean", "std", "1,000 a run", "cpu", "compile time", "run time"))
+
+
+@pytest.mark.parametrize("target", ["traced", "plain", "plain --workers 2"])
+def test_a_users_function(command, target):
+    code, out, _ = command(f"run model.py:{target} --bounds -5:5 --dim 2 --algorithm de --set population=20 --max-evals 1e3 --json")
+    assert code == 0 and json.loads(out)["x"][0] == pytest.approx([1, 1], abs=1e-2)
+
+
+def test_a_function_with_its_own_noise_is_not_frozen(command):
+    out = command("run model.py:noisy --bounds=0:1,0:1 --algorithm de --set population=20 --max-evals 1e4 --json")[1]
+    assert json.loads(out)["fun"][0] < 0.002
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run cec2005-f99", "did you mean"),
+        ("run sphere --algorithm jdee", "'jde'"),
+        ("run sphere --max-evals lots", "3e5"),
+        ("run sphere --runs 0", "--runs"),
+        ("run sphere --algorithm de --set CR=7", "CR"),
+        ("run sphere --algorithm de --set population=1e9", "GB"),
+        ("run model.py:traced", "--bounds"),
+        ("run model.py:traced --bounds=5:-5 --dim 2", "reversed"),
+        ("run model.py:traced --bounds=0:1", "--dim"),
+        ("run model.py:loss --bounds=0:1,0:1", "traced, plain"),
+        ("run absent.py:loss --bounds=0:1,0:1", "no file"),
+        ("compare --algorithms de,de --problems sphere", "2 times"),
+        ("compare --algorithms de --problems sphere --out model.py", "is a file"),
+        ("reproduce ade --table 7", "choose from 2"),
+        ("reproduce dn-dade --functions f20", "unknown function"),
+        ("", "COMMAND"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(command, line, words):
+    code, out, err = command(line)
+    assert (code, out, err.count("\n")) == (2, "", 1) and words in err
+
+
+def test_list_help_version_and_compare(command, tmp_path):
+    assert json.loads(command("list --json")[1])["algorithms"] == jaxde.algorithms.names()
+    assert "cec2005-f25" in command("list")[1] and "examples:" in command("run --help")[1]
+    assert command("--version")[:2] == (0, f"jaxde {jaxde.__version__}\n")
+    out = command("compare --algorithms de,jde --problems sphere --dim 2 --runs 3 --max-evals 500 --out two")[1]
+    assert "Holm p" in out and (tmp_path / "two" / "report.html").exists()
+
+
+def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
+    saved = tmp_path / "run.npz"
+    line = f"-m jaxde run sphere --algorithm de --runs 3 --max-evals 1e12 --json --checkpoint {saved}"
+    options = {"env": {"XDG_CACHE_HOME": str(tmp_path)}, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with python(*line.split(), start=subprocess.Popen, **options) as child:
+        child.stderr.readline()  # the first line of progress
+        child.send_signal(signal.SIGINT)
+        found = json.loads(child.communicate(timeout=60)[0])
+    assert child.returncode == 130 and found["status"] == ["interrupted"] * 3 and max(found["fun"]) < 1
+    assert saved.exists() and any((tmp_path / "jaxde").iterdir())
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(tmp_path, source):
+    def call(*words):
+        done = subprocess.run(list(map(str, words)), cwd=tmp_path, capture_output=True, text=True, env=clean)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    clean = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    uv = sys.executable, "-m", "uv"
+    if source == "wheel":
+        call(*uv, "build", "--wheel", "--out-dir", tmp_path, ROOT)
+    elif not (ROOT / ".git").exists():
+        pytest.skip("this is no git checkout")
+    call(*uv, "venv", "--python", sys.executable, "env")
+    call(*uv, "pip", "install", "--python", "env", next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"))
+    program = tmp_path / "env" / "bin" / "jaxde"
+    if source == "wheel":  # needs the shipped data, the plots and every dependency
+        assert "reported" in call(program, "reproduce", "nmside", "--table=2", "--functions=step", "--out=out")
+    else:
+        assert "error" in call(program, "run", "cec2005-f9", "--algorithm=dn-dade")

@@ -1,0 +1,58 @@
+"""The examples in the manual and in ``scripts/`` run, and the manual's links lead somewhere."""
+
+import dataclasses
+import re
+import runpy
+import shlex
+
+import jax
+import pytest
+
+import jaxde
+from jaxde.cli.parser import make_parser
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": __name__}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for line in re.findall(r"^(?:uv run )?jaxde ((?:run|compare|reproduce|list)[^#\n]*)", text, re.M):
+        make_parser().parse_args(shlex.split(line))
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+        exec(block, names)
+
+
+def test_the_manual_names_every_algorithm_and_parameter():
+    rows = {row.split("`")[1]: row for row in (ROOT / "docs" / "algorithms.md").read_text().splitlines() if row.startswith("| `")}
+    for name in jaxde.algorithms.names():
+        fields = {field.name for field in dataclasses.fields(jaxde.algorithms.get(name))}
+        own = fields - {"population", "repair", "stages", "searches"}
+        assert "as `dn-dade`" in rows[name] or all(f"`{field}" in rows[name] for field in own), name
+
+
+def example(name, *arguments):
+    with jax.enable_x64(False):  # as a user would run it
+        return runpy.run_path(ROOT / "scripts" / f"{name}.py")["main"](*arguments)
+
+
+def test_tuning_a_training_loop():
+    usual, tuned = example("tune_training")
+    assert tuned < usual / 3
+
+
+def test_a_control_policy():
+    assert example("control_policy") > 0.9
+
+
+def test_a_thousand_curve_fits():
+    assert example("curve_fits") > 0.97
+
+
+def test_fitting_a_model(tmp_path):
+    assert example("fit_model", tmp_path / "fit.png") < 2  # the level of the noise
+    assert (tmp_path / "fit.png").stat().st_size > 5000

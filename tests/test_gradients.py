@@ -1,0 +1,55 @@
+"""Derivatives of the optimum, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from tests.helpers import BOX, sphere
+
+A = np.array([[2.0, 1.0], [1.0, 3.0]])
+
+
+def quadratic(x, b):
+    return x @ A @ x / 2 - b @ x
+
+
+@jax.jit
+def derivatives(b, top):
+    def solve(b, top):
+        result = jaxde.minimize(quadratic, [(-5, top), (-5, 5)], args=(b,), algorithm="de")
+        return result.fun, result.x
+
+    return jax.jacrev(solve, (0, 1))(b, top)
+
+
+def test_an_interior_optimum():
+    b = jnp.array([1.0, 2.0])
+    (dfun, dfun_dtop), (dx, dx_dtop) = derivatives(b, 5.0)
+    np.testing.assert_allclose(dfun, -np.linalg.solve(A, b), atol=1e-6)
+    np.testing.assert_allclose(dx, np.linalg.inv(A))
+    assert dfun_dtop == 0 and (dx_dtop == 0).all()
+
+
+def test_an_active_bound_is_held_and_followed():
+    (dfun, dfun_dtop), (dx, dx_dtop) = derivatives(jnp.array([1.0, 2.0]), -1.0)  # x = (-1, 1)
+    np.testing.assert_allclose(dfun, [1, -1], atol=1e-6)
+    np.testing.assert_allclose(dx, [[0, 0], [0, 1 / 3]], atol=1e-12)
+    np.testing.assert_allclose([dfun_dtop, *dx_dtop], [-2, 1, -1 / 3], atol=1e-6)
+
+
+def test_through_auto_a_closure_and_integers():
+    def outer(c):
+        return jaxde.minimize(lambda x: sphere(x, c), BOX, integers=[True, False], max_evals=2000).x.sum()
+
+    assert jax.grad(outer)(1.2) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "words"),
+    [(jaxde.host(sphere), {}, "jaxde.host"), (sphere, {"constraints": lambda x, c: x[0]}, "constraints")],
+)
+def test_where_there_is_no_gradient(fun, options, words):
+    with pytest.raises(TypeError, match=words):
+        jax.grad(lambda c: jaxde.minimize(fun, BOX, args=(c,), algorithm="de", **options).fun)(1.0)

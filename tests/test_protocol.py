@@ -1,0 +1,78 @@
+"""What every registered algorithm must do."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from tests.helpers import Recorder, assert_same
+
+pytestmark = pytest.mark.parametrize("name", jaxde.algorithms.names())
+
+BOUNDS = [(-2, 3), (0.5, 0.5), (-1, 4), (1, 2)]
+
+
+def holed(x, xp=jnp):
+    """NaN on a third of the box, and infinite on a strip. Its minimum, 1, lies on a bound."""
+    value = xp.sum((x - xp.array([1, 0.5, 5, 1.5])) ** 2, axis=-1)
+    return xp.where(x[..., 0] < -0.4, xp.nan, xp.where(x[..., 0] > 2.8, xp.inf, value))
+
+
+def small(name):
+    return jaxde.algorithms.get(name, population=20)
+
+
+def test_box_budget_integers_constraints_and_lowest_value(name):
+    seen = Recorder(lambda x: holed(x, np))
+    options = {"integers": [False, False, True, False], "constraints": lambda x: 1.7 - x[3]}
+    fun = jaxde.host(seen, vectorized=True)
+    result = jaxde.minimize(fun, BOUNDS, algorithm=small(name), max_evals=1234, **options)
+    x, values, (low, high) = np.array(seen.x), np.array(seen.values), np.array(BOUNDS).T
+    assert len(x) == result.nfev == 1234
+    assert ((x >= low) & (x <= high)).all() and (x[:, 2] % 1 == 0).all()
+    assert np.isnan(values).any()
+    assert result.fun == np.nanmin(values[x[:, 3] >= 1.7]) == holed(np.asarray(result.x), np)
+    assert result.success and result.violation == 0 and result.fun < 1.5
+
+
+def test_runs_depend_on_the_seed_and_their_number_alone(name):
+    def solve(evals=1234, **options):
+        return jaxde.minimize(holed, BOUNDS, algorithm=small(name), max_evals=evals, history=True, **options)
+
+    three = solve(runs=3)
+    assert (three.nfev == 1234).all() and three.success.all()
+    assert_same(three, solve(runs=3))
+    assert_same(three, jax.tree.map(lambda a: a[:3], solve(runs=5)))
+    assert_same(jax.tree.map(lambda a: a[0], three), solve())
+    assert not np.array_equal(three.history["fun"][0], three.history["fun"][1])
+    assert not np.array_equal(three.history["fun"], solve(runs=3, seed=1).history["fun"])
+    assert (np.diff(three.history["fun"]) <= 0).all()
+    assert all(np.isfinite(values).all() for values in three.history.values())
+    # The layouts round differently, and a search magnifies that, so the runs are kept short.
+    stacked, plain = (solve(234, runs=3, batching=batching) for batching in ("vmap", "auto"))
+    chex.assert_trees_all_close((stacked.x, stacked.fun, stacked.nfev), (plain.x, plain.fun, plain.nfev), rtol=1e-5)
+
+
+def test_the_state_keeps_its_shapes_and_dtypes(name):
+    solver = jaxde.Solver(name, np.float32(BOUNDS), tol=1e-3)
+    state = jax.eval_shape(solver.init)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, jax.eval_shape(lambda s: solver.step(s, holed), state))
+    assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state))
+
+
+def test_the_loop_lowers_cleanly_for_accelerators(name):
+    def solve(seed):
+        return jaxde.minimize(holed, BOUNDS, algorithm=name, seed=seed, runs=37, batching="vmap").fun
+
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert not {call for call in calls if not re.search("eigh|syev|threefry|mulhi", call, re.I)}
+    assert "f64" not in text and not re.search("callback|infeed|outfeed", text)
+    # A loop for each phase, and a few within them; none runs over members or runs.
+    assert text.count("stablehlo.while") <= 9
+    assert text.count('"stablehlo.sort"') <= 10 and text.count('"stablehlo.scatter"') <= 3
