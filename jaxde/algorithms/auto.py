@@ -17,19 +17,19 @@ from jaxde.operators.strategy import Strategy
 
 DESCENT, SMALL, DE, LARGE = range(4)  # also the order of their first turns
 _MOST_STRATEGY_DIM = 200  # the strategy's work grows with the square of it
+_FIRST_STEP = 0.17  # of a strategy, as a share of the box
 _LAST_SIZE = 0.2  # DE ends a turn with about this share of its members
 
 
 class State(NamedTuple):
     de: l_shade.State
-    strategy: Strategy
-    descent: Descent
+    strategy: Any  # a Strategy, and
+    descent: Any  # a Descent; None where `prepare` ruled them out
     search: Array  # whose turn it is, or was last
     fresh: Array  # the next batch begins a turn
     began: Array  # the progress at the start of this turn
     spent: Array  # progress, by search
     turns: Array  # completed, by search
-    before: Fitness  # the best at the start of this turn
     polished: Fitness  # the best at the end of the last descent
     slack: Array  # the violation that counts as none at the start of this turn
     settled: Array  # DE has met `tol`
@@ -50,16 +50,9 @@ class Auto(Algorithm):
     uses_gradient = True
 
     descent_share: float = number(0.25, 0, 1)
-    small_share: float = number(0.25, 0, 1)
-    de_share: float = number(0.35, 0.001, 1)
-    large_share: float = number(0.4, 0, 1)
-    k_haste: float = 0.02
-    k_step: float = 0.2
-    k_best: float = 0.25
-    k_dec: float = 1.5
-    k_mid: float = 0.5
-    k_price: float = 0.5
-    k_last: float = 0.2
+    small_share: float = number(0.3, 0, 1)
+    de_share: float = number(0.2, 0.001, 1)
+    large_share: float = number(0.5, 0, 1)
     small_size: int = whole(0, least=0)
     large_size: int = whole(0, least=0)
     searches: tuple[int, ...] = (DE,)  # those that `prepare` finds possible
@@ -103,7 +96,6 @@ class Auto(Algorithm):
             began=ctx.progress,
             spent=zeros,
             turns=jnp.zeros(4, jnp.int32),
-            before=first.fitness,
             polished=first.fitness.only(False),
             slack=zeros[0],
             settled=jnp.array(False),
@@ -118,7 +110,9 @@ class Auto(Algorithm):
         return tuple((descent, small, Phase(self.ask, self.tell), large)[s] for s in self.searches)
 
     def phase(self, state: State, ctx: Context) -> Array:
-        shares = self._shares()
+        # A turn that the budget would cut short is wasted.
+        fits = 0.7 * state.spent <= state.turns * (1 - ctx.progress)
+        shares = self._shares() * jnp.where(fits, 1, 1e-3)
         if DESCENT in self.searches:
             # Random starts are of no use to a search that cannot leave the infeasible region.
             useful = ~state.descent.blind & (ctx.best.fitness.violation is None)
@@ -136,14 +130,11 @@ class Auto(Algorithm):
     def _turned(self, state: State, search: int, done: Array, ctx: Context) -> State:
         """Book a batch, which may have ended the turn."""
         ended = (jnp.arange(4) == search) & done
-        before = select(state.fresh, ctx.best.fitness, state.before)
-        price = jnp.where(before.gain(ctx.best.fitness, relative=True) > 1e-9, self.k_price, 1)
         return state._replace(
-            before=before,
             search=jnp.int32(search),
             fresh=done,
             began=jnp.where(done, ctx.progress, state.began),
-            spent=state.spent + ended * price * (ctx.progress - state.began),
+            spent=state.spent + ended * (ctx.progress - state.began),
             turns=state.turns + ended,
         )
 
@@ -184,12 +175,12 @@ class Auto(Algorithm):
     def _ask_strategy(self, search: int, state: State, ctx: Context) -> Batch:
         rng, space, first = ctx.rng, ctx.space, state.turns[search] == 0
         x = sample_by_magnitude(rng, space, 1)[0]
-        step = self.k_step
+        step: Any = _FIRST_STEP
         if search == SMALL:
-            x = jnp.where(first | rng.bernoulli((), self.k_best), ctx.best.x, x)
-            step = jnp.where(first, step, step * 10 ** (-self.k_dec * rng.uniform()))
+            x = jnp.where(first | rng.bernoulli((), 0.15), ctx.best.x, x)
+            step = jnp.where(first, step, step * 30 ** -rng.uniform())
         else:
-            x = x + self.k_mid * (ctx.best.x - x)
+            x = 0.25 * x + 0.75 * ctx.best.x
         fresh = Strategy.start(x, step * natural_scale(x, space), ctx.best.fitness, space)
         strategy = select(state.fresh, fresh, state.strategy)
         batch = strategy.ask(self.small_size if search == SMALL else self.large_size, ctx)
@@ -200,7 +191,7 @@ class Auto(Algorithm):
         time = strategy.age / (100 + 300 * ctx.space.dim / len(trials.x))
         state, slack = self._relaxed(state, trials.fitness, time)
         # Most turns give up early, to make many. Every fourth has the patience for a long valley.
-        haste = jnp.where((search == SMALL) & (state.turns[search] % 4 == 0), 1e-6, self.k_haste)
+        haste = jnp.where((search == SMALL) & (state.turns[search] % 4 == 0), 1e-6, 0.02)
         strategy = strategy.tell(trials.fitness.relaxed(slack), deviates, haste, ctx)
         strategy = strategy._replace(idle=jnp.where(slack > 0, 0, strategy.idle), record=strategy.record.only(slack == 0))
         return self._turned(state._replace(strategy=strategy), search, strategy.done, ctx)
@@ -211,8 +202,8 @@ class Auto(Algorithm):
         return state.fresh & (state.turns[DE] > 0)
 
     def _time(self, state: State, ctx: Context) -> Array:
-        """How far DE is through this turn."""
-        length = jnp.minimum(self._shares()[DE], 0.5)
+        """How far DE is through this turn. Later turns are twice as long as the first."""
+        length = jnp.minimum(self._shares()[DE] * jnp.where(state.turns[DE] > 0, 2, 1), 0.5)
         return (ctx.progress - state.began) / jnp.clip(1 - state.began, 1e-6, length)
 
     def ask(self, state: State, ctx: Context) -> Batch:
@@ -230,7 +221,7 @@ class Auto(Algorithm):
         def relax(population: Population, by: Array) -> Population:
             return population.replace(fitness=population.fitness.relaxed(by))
 
-        inner = ctx._replace(progress=(1 - self.k_last) * jnp.minimum(time, 1))
+        inner = ctx._replace(progress=(1 - _LAST_SIZE) * jnp.minimum(time, 1))
         de = self._de.tell(de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner)
         de = de._replace(population=relax(de.population, -slack))
         if ctx.tol is None:
