@@ -15,7 +15,14 @@ import jaxde
 from bench import peers, problems
 from bench.timing import show
 
-ENGINEERING = ["spring", "speed-reducer", "welded-beam", "three-bar-truss", "pressure-vessel", "gear-train"]
+ENGINEERING = [
+    "spring",
+    "speed-reducer",
+    "welded-beam",
+    "three-bar-truss",
+    "pressure-vessel",
+    "gear-train",
+]
 PEER_RUNS = 5
 
 
@@ -30,16 +37,28 @@ def peer_hits(problem: Any) -> list[str]:
     single = jax.jit(problem.fun)
     jso = [peers.minion("jSO", values, box, 10_000 * len(box), seed) for seed in range(PEER_RUNS)]
     with np.errstate(all="ignore"):
-        scipy = [differential_evolution(lambda x: float(single(x)), box, rng=seed).fun for seed in range(PEER_RUNS)]
-    return [f"{np.sum(np.array(found) - problem.optimum <= problem.accuracy)}/{PEER_RUNS}" for found in (jso, scipy)]
+        scipy = [
+            differential_evolution(lambda x: float(single(x)), box, rng=seed).fun
+            for seed in range(PEER_RUNS)
+        ]
+    return [
+        f"{np.sum(np.array(found) - problem.optimum <= problem.accuracy)}/{PEER_RUNS}"
+        for found in (jso, scipy)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["clusters", "engineering", "constrained"])
-    parser.add_argument("--nist", type=Path, help="a folder with NIST StRD's nonlinear regression files")
-    parser.add_argument("--peers", action="store_true", help="jSO and SciPy too, where there are no constraints")
-    parser.add_argument("--changes", nargs="*", default=[], metavar="NAME=VALUE", help="also run auto with each")
+    parser.add_argument(
+        "--nist", type=Path, help="a folder with NIST StRD's nonlinear regression files"
+    )
+    parser.add_argument(
+        "--peers", action="store_true", help="jSO and SciPy too, where there are no constraints"
+    )
+    parser.add_argument(
+        "--changes", nargs="*", default=[], metavar="NAME=VALUE", help="also run auto with each"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -49,7 +68,10 @@ def main() -> None:
         "engineering": lambda: [jaxde.problems.get(name) for name in ENGINEERING],
         "constrained": problems.constrained,
     }
-    variants = [{}, *({name: float(value)} for name, value in (c.split("=") for c in options.changes))]
+    variants = [
+        {},
+        *({name: float(value)} for name, value in (c.split("=") for c in options.changes)),
+    ]
     for suite in options.suites:
         runs, rows = 5 if suite == "nist" else 10, []
         with_peers = options.peers and suite in ("nist", "clusters")
@@ -57,7 +79,9 @@ def main() -> None:
             row = [problem.name]
             for changes in variants:
                 method = jaxde.algorithms.get("auto", **changes)
-                result = jaxde.minimize(problem, algorithm=method, runs=runs, seed=options.seed, target=problem.accuracy)
+                result = jaxde.minimize(
+                    problem, algorithm=method, runs=runs, seed=options.seed, target=problem.accuracy
+                )
                 row.append(f"{np.sum(result.success & (result.fun <= problem.accuracy))}/{runs}")
             rows.append(row + (peer_hits(problem) if with_peers else []))
         show(suite, ["", "auto", *options.changes, *(["jSO", "SciPy"] if with_peers else [])], rows)

@@ -65,8 +65,12 @@ def attempt(solver: str, dim: int, evals: int, case: tuple[int, int]) -> list[fl
         else:
             jax.config.update("jax_enable_x64", True)
             name, *changes = solver.split(":")
-            method = jaxde.algorithms.get(name, **{k: float(v) for k, v in (c.split("=") for c in changes)})
-            jaxde.minimize(jaxde.host(fun, vectorized=True), box, algorithm=method, max_evals=evals, seed=seed)
+            method = jaxde.algorithms.get(
+                name, **{k: float(v) for k, v in (c.split("=") for c in changes)}
+            )
+            jaxde.minimize(
+                jaxde.host(fun, vectorized=True), box, algorithm=method, max_evals=evals, seed=seed
+            )
     return fun.reached.tolist()
 
 
@@ -77,8 +81,18 @@ def plot(found: dict[str, Any], options: argparse.Namespace) -> None:
     axes, budget = figure.add_subplot(), np.geomspace(100, options.evals, 200)
     for solver, reached in found.items():
         shares = np.mean(np.ravel(reached)[:, None] <= budget, axis=0)
-        axes.semilogx(budget, shares, label=f"{solver} ({shares[-1]:.3f})", lw=2.5 if solver == "auto" else 1.3)
-    axes.set(xlabel="evaluations", ylabel="share of targets reached", ylim=(0, 1), title=f"BBOB, {options.dim} variables")
+        axes.semilogx(
+            budget,
+            shares,
+            label=f"{solver} ({shares[-1]:.3f})",
+            lw=2.5 if solver == "auto" else 1.3,
+        )
+    axes.set(
+        xlabel="evaluations",
+        ylabel="share of targets reached",
+        ylim=(0, 1),
+        title=f"BBOB, {options.dim} variables",
+    )
     axes.grid(alpha=0.25)
     axes.legend(frameon=False)
     figure.savefig(options.plot, dpi=110)
@@ -97,18 +111,30 @@ def main() -> None:
     found = {}
     with processes() as pool:
         for solver in options.solvers:
-            kept = options.keep and options.keep / f"{solver} {options.dim} {options.evals} {options.instances}.json"
+            kept = (
+                options.keep
+                and options.keep
+                / f"{solver} {options.dim} {options.evals} {options.instances}.json"
+            )
             if kept and kept.exists():
                 found[solver] = json.loads(kept.read_text())
                 continue
-            found[solver] = list(pool.map(functools.partial(attempt, solver, options.dim, options.evals), cases))
+            found[solver] = list(
+                pool.map(functools.partial(attempt, solver, options.dim, options.evals), cases)
+            )
             if kept:
                 kept.parent.mkdir(parents=True, exist_ok=True)
                 kept.write_text(json.dumps(found[solver]))
     rows = []
     for solver, reached in found.items():
         shares = np.isfinite(reached).reshape(24, -1).mean(axis=1)
-        rows.append([solver, f"{shares.mean():.3f}", " ".join(f"f{f + 1}" for f in np.flatnonzero(shares < 1))])
+        rows.append(
+            [
+                solver,
+                f"{shares.mean():.3f}",
+                " ".join(f"f{f + 1}" for f in np.flatnonzero(shares < 1)),
+            ]
+        )
     title = f"BBOB, D = {options.dim}, {options.evals:,} evaluations, instances {options.instances}"
     show(title, ["", "share of targets", "not always solved"], rows)
     if options.plot:

@@ -24,23 +24,41 @@ def slow(x: np.ndarray) -> float:
 
 def workers() -> None:
     def solve(count: int, evals: int) -> Any:
-        return jaxde.minimize(jaxde.host(slow, workers=count), [(-5, 5)] * 5, algorithm="jde", max_evals=evals).fun
+        return jaxde.minimize(
+            jaxde.host(slow, workers=count), [(-5, 5)] * 5, algorithm="jde", max_evals=evals
+        ).fun
 
     solve(2, 100)  # compiles, and starts the workers
     (one, a), (two, b) = (timed(lambda count=count: solve(count, 600), 2) for count in (1, 2))
-    rows = [["1", f"{one:.2f}", "1", f"{a:.4g}"], ["2", f"{two:.2f}", f"{one / two:.2f}", f"{b:.4g}"]]
+    rows = [
+        ["1", f"{one:.2f}", "1", f"{a:.4g}"],
+        ["2", f"{two:.2f}", f"{one / two:.2f}", f"{b:.4g}"],
+    ]
     show("600 evaluations of 10 ms", ["workers", "seconds", "speed", "final value"], rows)
 
 
 def compat() -> None:
     rows = []
     for dim, updating in (10, "immediate"), (10, "deferred"), (30, "immediate"):
-        options = {"maxiter": 100_000 // (15 * dim), "tol": 0, "atol": -1, "polish": False, "rng": 0, "updating": updating}
+        options = {
+            "maxiter": 100_000 // (15 * dim),
+            "tol": 0,
+            "atol": -1,
+            "polish": False,
+            "rng": 0,
+            "updating": updating,
+        }
         (theirs, a), (ours, b) = (
-            timed(lambda m=module, d=dim, o=options: dict(m.differential_evolution(rosenbrock, [(-5, 10)] * d, **o)))
+            timed(
+                lambda m=module, d=dim, o=options: dict(
+                    m.differential_evolution(rosenbrock, [(-5, 10)] * d, **o)
+                )
+            )
             for module in (scipy.optimize, jaxde.compat)
         )
-        rows.append([dim, updating, f"{theirs:.1f}", f"{ours:.1f}", f"{a['fun']:.2g}", f"{b['fun']:.2g}"])
+        rows.append(
+            [dim, updating, f"{theirs:.1f}", f"{ours:.1f}", f"{a['fun']:.2g}", f"{b['fun']:.2g}"]
+        )
     header = ["D", "updating", "SciPy s", "compat s", "SciPy's value", "compat's value"]
     show("100,000 evaluations of a NumPy function, compilation included", header, rows)
 
@@ -48,12 +66,15 @@ def compat() -> None:
 def latency() -> None:
     rows = []
     for dim in 2, 5:
+
         def solve(dim: int = dim) -> Any:
             return jaxde.minimize(rosenbrock, [(-5, 10)] * dim).fun
 
         first, value = timed(solve)
         rows.append([dim, f"{first:.1f}", f"{1000 * timed(solve, 5)[0]:.0f}", f"{value:.2g}"])
-    show("auto on Rosenbrock, default budget", ["D", "first call s", "later ms", "final value"], rows)
+    show(
+        "auto on Rosenbrock, default budget", ["D", "first call s", "later ms", "final value"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -32,7 +32,9 @@ def scipy_de(seed: int) -> float:
 
     first = np.random.default_rng(seed).uniform(LOW, HIGH, (MEMBERS, DIM))
     options = {"tol": 0, "polish": False, "vectorized": True, "init": first, "rng": seed}
-    return differential_evolution(rosenbrock, BOX, maxiter=GENERATIONS, **options, **_scipy_style()).fun
+    return differential_evolution(
+        rosenbrock, BOX, maxiter=GENERATIONS, **options, **_scipy_style()
+    ).fun
 
 
 def minion(name: str, fun: Any, box: Any, evals: int, seed: int) -> float:
@@ -40,7 +42,11 @@ def minion(name: str, fun: Any, box: Any, evals: int, seed: int) -> float:
     import minionpy
 
     options = {"convergence_tol": 0.0}
-    return minionpy.Minimizer(fun, box, x0=None, algo=name, maxevals=evals, seed=seed, options=options).optimize().fun
+    return (
+        minionpy.Minimizer(fun, box, x0=None, algo=name, maxevals=evals, seed=seed, options=options)
+        .optimize()
+        .fun
+    )
 
 
 def minion_rosenbrock(name: str, evals: int, seed: int) -> float:
@@ -51,7 +57,9 @@ def evosax_de(key: jax.Array) -> jax.Array:
     from evosax.algorithms import DifferentialEvolution
 
     method = DifferentialEvolution(population_size=MEMBERS, solution=jnp.zeros(DIM))
-    params = method.default_params.replace(elitism=False, crossover_rate=0.9, differential_weight=0.5)
+    params = method.default_params.replace(
+        elitism=False, crossover_rate=0.9, differential_weight=0.5
+    )
     first, start, later = jax.random.split(key, 3)
     x = jax.random.uniform(first, (MEMBERS, DIM), minval=LOW, maxval=HIGH)
 
@@ -71,4 +79,6 @@ def mutax_de(key: jax.Array) -> jax.Array:
     import mutax
 
     solve = functools.partial(mutax.differential_evolution, **_scipy_style())
-    return solve(rosenbrock, jnp.array(BOX), key=key, maxiter=GENERATIONS, popsize=3, tol=0, polish=False).fun
+    return solve(
+        rosenbrock, jnp.array(BOX), key=key, maxiter=GENERATIONS, popsize=3, tol=0, polish=False
+    ).fun

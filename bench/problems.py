@@ -24,7 +24,9 @@ def _rational(top: int) -> Callable[..., Any]:
 def _enso(b: Any, x: Any, xp: Any) -> Any:
     cycles = (12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8])
     turn = 2 * math.pi * x
-    return b[0] + sum(c * xp.cos(turn / period) + s * xp.sin(turn / period) for period, c, s in cycles)
+    return b[0] + sum(
+        c * xp.cos(turn / period) + s * xp.sin(turn / period) for period, c, s in cycles
+    )
 
 
 def _gauss(b: Any, x: Any, xp: Any) -> Any:
@@ -51,7 +53,11 @@ NIST_MODELS: dict[str, Callable[..., Any]] = {
 def nist(folder: Path, name: str, xp: Any = jnp) -> Problem:
     """A fit from NIST's ``.dat`` file, in a box of ten times its two suggested starts."""
     lines = (folder / f"{name}.dat").read_text().splitlines()
-    starts = [[float(v) for v in line.split()[2:4]] for line in lines[40:] if re.match(r"\s*b\d+ *=", line)]
+    starts = [
+        [float(v) for v in line.split()[2:4]]
+        for line in lines[40:]
+        if re.match(r"\s*b\d+ *=", line)
+    ]
     certified = float(next(line for line in lines if line.startswith("Residual Sum")).split()[-1])
     y, x = np.loadtxt(lines[60:], unpack=True)
     reach = 10 * np.abs(starts).max(axis=1)
@@ -60,15 +66,21 @@ def nist(folder: Path, name: str, xp: Any = jnp) -> Problem:
     def squares(b: Any) -> Any:
         return xp.sum((y - NIST_MODELS[name](b, x, xp)) ** 2)
 
-    return Problem(name, squares, np.stack([low, reach], axis=1), certified, accuracy=1e-6 * certified)
+    return Problem(
+        name, squares, np.stack([low, reach], axis=1), certified, accuracy=1e-6 * certified
+    )
 
 
 def constrained() -> list[Problem]:
     """Seven problems of the CEC 2006 suite; the optima allow equalities to miss by 1e-4."""
 
     def g01(x: Any) -> list[Any]:
-        pairs = [2 * x[i] + 2 * x[j] + x[9 + i] + x[9 + j] - 10 for i, j in [(0, 1), (0, 2), (1, 2)]]
-        return pairs + [x[9 + i] - c for i in range(3) for c in (8 * x[i], 2 * x[3 + 2 * i] + x[4 + 2 * i])]
+        pairs = [
+            2 * x[i] + 2 * x[j] + x[9 + i] + x[9 + j] - 10 for i, j in [(0, 1), (0, 2), (1, 2)]
+        ]
+        return pairs + [
+            x[9 + i] - c for i in range(3) for c in (8 * x[i], 2 * x[3 + 2 * i] + x[4 + 2 * i])
+        ]
 
     def h05(x: Any) -> list[Any]:
         def waves(a: Any, b: Any) -> Any:
@@ -100,13 +112,55 @@ def constrained() -> list[Problem]:
         return Constraint(h, 0, 0)
 
     table: list[Any] = [
-        ("g01", lambda x: 5 * jnp.sum(x[:4] - x[:4] ** 2) - x[4:].sum(), [(0, 1)] * 9 + [(0, 100)] * 3 + [(0, 1)], -15.0, g01),
-        ("g03", lambda x: -1e5 * jnp.prod(x), [(0, 1)] * 10, -1.0005001, equal(lambda x: jnp.sum(x**2) - 1)),
-        ("g05", lambda x: 3 * x[0] + 1e-6 * x[0] ** 3 + 2 * x[1] + 2e-6 / 3 * x[1] ** 3, [(0, 1200)] * 2 + [(-0.55, 0.55)] * 2, 5126.496714, [equal(h05), Constraint(lambda x: x[2] - x[3], -0.55, 0.55)]),
-        ("g06", lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3, [(13, 100), (0, 100)], -6961.8138756, g06),
-        ("g10", lambda x: x[:3].sum(), [(100, 1e4)] + [(1e3, 1e4)] * 2 + [(10, 1e3)] * 5, 7049.2480205, g10),
-        ("g11", lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [(-1, 1)] * 2, 0.7499, equal(lambda x: x[1] - x[0] ** 2)),
-        ("g13", lambda x: jnp.exp(jnp.prod(x)), [(-2.3, 2.3)] * 2 + [(-3.2, 3.2)] * 3, 0.053941514, equal(h13)),
+        (
+            "g01",
+            lambda x: 5 * jnp.sum(x[:4] - x[:4] ** 2) - x[4:].sum(),
+            [(0, 1)] * 9 + [(0, 100)] * 3 + [(0, 1)],
+            -15.0,
+            g01,
+        ),
+        (
+            "g03",
+            lambda x: -1e5 * jnp.prod(x),
+            [(0, 1)] * 10,
+            -1.0005001,
+            equal(lambda x: jnp.sum(x**2) - 1),
+        ),
+        (
+            "g05",
+            lambda x: 3 * x[0] + 1e-6 * x[0] ** 3 + 2 * x[1] + 2e-6 / 3 * x[1] ** 3,
+            [(0, 1200)] * 2 + [(-0.55, 0.55)] * 2,
+            5126.496714,
+            [equal(h05), Constraint(lambda x: x[2] - x[3], -0.55, 0.55)],
+        ),
+        (
+            "g06",
+            lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
+            [(13, 100), (0, 100)],
+            -6961.8138756,
+            g06,
+        ),
+        (
+            "g10",
+            lambda x: x[:3].sum(),
+            [(100, 1e4)] + [(1e3, 1e4)] * 2 + [(10, 1e3)] * 5,
+            7049.2480205,
+            g10,
+        ),
+        (
+            "g11",
+            lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
+            [(-1, 1)] * 2,
+            0.7499,
+            equal(lambda x: x[1] - x[0] ** 2),
+        ),
+        (
+            "g13",
+            lambda x: jnp.exp(jnp.prod(x)),
+            [(-2.3, 2.3)] * 2 + [(-3.2, 3.2)] * 3,
+            0.053941514,
+            equal(h13),
+        ),
     ]
     return [
         Problem(name, fun, box, optimum, constraints=rules, accuracy=1e-4 * abs(optimum))

@@ -16,12 +16,21 @@ from bench.peers import BOX, EVALS, MEMBERS
 from bench.timing import cores, processes, rosenbrock, show, timed
 
 RUNS, REPEATS = 50, 3
-SHRINKING = {"jso": "jSO", "l-shade": "LSHADE", "lshade-cnepsin": "LSHADE_cnEpSin", "l-srtde": "LSRTDE", "rdex": "RDEX", "auto": None}
+SHRINKING = {
+    "jso": "jSO",
+    "l-shade": "LSHADE",
+    "lshade-cnepsin": "LSHADE_cnEpSin",
+    "l-srtde": "LSRTDE",
+    "rdex": "RDEX",
+    "auto": None,
+}
 
 
 def ours(name: str, runs: int = RUNS, evals: int = EVALS, box: Any = BOX, **options: Any) -> Any:
     method = jaxde.algorithms.get(name, population=None if name in SHRINKING else MEMBERS)
-    return jaxde.minimize(rosenbrock, box, algorithm=method, runs=runs, max_evals=evals, **options).fun
+    return jaxde.minimize(
+        rosenbrock, box, algorithm=method, runs=runs, max_evals=evals, **options
+    ).fun
 
 
 def measure(work: Any, evals: int, repeats: int = REPEATS) -> tuple[float, float, float]:
@@ -31,16 +40,26 @@ def measure(work: Any, evals: int, repeats: int = REPEATS) -> tuple[float, float
     return 1e9 * seconds / (evals * np.size(values)), np.median(values), max(0, first - seconds)
 
 
-def on_all_cores(pool: Any, peer: Any, runs: int, evals: int = EVALS, repeats: int = REPEATS) -> Any:
+def on_all_cores(
+    pool: Any, peer: Any, runs: int, evals: int = EVALS, repeats: int = REPEATS
+) -> Any:
     list(pool.map(peer, range(cores())))  # imports
     share = -(-runs // cores())
-    seconds, values = timed(lambda: list(pool.map(peer, range(share * cores()), chunksize=share)), repeats)
+    seconds, values = timed(
+        lambda: list(pool.map(peer, range(share * cores()), chunksize=share)), repeats
+    )
     return 1e9 * seconds / (evals * len(values)), np.median(values), 0.0
 
 
 def row(label: str, figures: tuple[float, float, float], peer: float) -> list[str]:
     ns, value, extra = figures
-    return [label, f"{ns:,.0f}", f"{peer / ns:.3g}", f"{value:.3g}", f"{extra:.1f}" if extra else ""]
+    return [
+        label,
+        f"{ns:,.0f}",
+        f"{peer / ns:.3g}",
+        f"{value:.3g}",
+        f"{extra:.1f}" if extra else "",
+    ]
 
 
 def objective_alone() -> float:
@@ -51,10 +70,17 @@ def objective_alone() -> float:
 
     @jax.jit
     def many(x: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(0, 20_000, lambda i, low: jax.numpy.minimum(low, jax.vmap(rosenbrock)(x[i % 20])), x[0, :, 0])
+        return jax.lax.fori_loop(
+            0,
+            20_000,
+            lambda i, low: jax.numpy.minimum(low, jax.vmap(rosenbrock)(x[i % 20])),
+            x[0, :, 0],
+        )
 
     with ThreadPoolExecutor(cores()) as pool:
-        seconds, _ = timed(lambda: list(pool.map(lambda _: many(x).block_until_ready(), range(cores()))), 4)
+        seconds, _ = timed(
+            lambda: list(pool.map(lambda _: many(x).block_until_ready(), range(cores()))), 4
+        )
     return 1e9 * seconds / (20_000 * MEMBERS * cores())
 
 
@@ -64,13 +90,17 @@ def beside_peers(pool: Any) -> None:
     pygmo = on_all_cores(pool, peers.pygmo_de, RUNS)
     single = measure(lambda: ours("de", 1), EVALS, 10)
     one_core = measure(lambda: peers.pygmo_de(0), EVALS, 10)
-    evosax, mutax = (functools.partial(jax.jit(jax.vmap(f)), keys) for f in (peers.evosax_de, peers.mutax_de))
+    evosax, mutax = (
+        functools.partial(jax.jit(jax.vmap(f)), keys) for f in (peers.evosax_de, peers.mutax_de)
+    )
     rows = {
         "jaxde, 50 runs": mine,
         "jaxde, float32": measure(lambda: ours("de", box=np.float32(BOX)), EVALS),
         'jaxde, batching="vmap"': measure(lambda: ours("de", batching="vmap"), EVALS),
         "pygmo, 50 runs, a process a core": pygmo,
-        "SciPy, vectorized, a process a core": on_all_cores(pool, peers.scipy_de, cores(), repeats=1),
+        "SciPy, vectorized, a process a core": on_all_cores(
+            pool, peers.scipy_de, cores(), repeats=1
+        ),
         "evosax, 4 runs": measure(evosax, EVALS, 1),
         "mutax, 4 runs, 90 members": measure(mutax, EVALS * peers.MUTAX_MEMBERS // MEMBERS, 1),
     }
@@ -78,7 +108,11 @@ def beside_peers(pool: Any) -> None:
     table.append(["the objective alone", f"{objective_alone():.0f}", "", "", ""])
     table.append(row("one run: jaxde", (*single[:2], 0), one_core[0]))
     table.append(row("one run: pygmo", (*one_core[:2], 0), one_core[0]))
-    show("The reference workload", ["", "ns", "speed against pygmo", "final value", "compile s"], table)
+    show(
+        "The reference workload",
+        ["", "ns", "speed against pygmo", "final value", "compile s"],
+        table,
+    )
 
 
 def every_algorithm(pool: Any) -> None:
@@ -87,7 +121,9 @@ def every_algorithm(pool: Any) -> None:
         if name not in SHRINKING:
             figures = measure(functools.partial(ours, name, 30), EVALS, 2)
             # Again for each row, because the speed of a shared machine drifts.
-            table.append(row(name, figures, on_all_cores(pool, peers.pygmo_de, 4 * cores(), repeats=2)[0]))
+            table.append(
+                row(name, figures, on_all_cores(pool, peers.pygmo_de, 4 * cores(), repeats=2)[0])
+            )
     show("Against pygmo's DE", ["", "ns", "speed", "final value", "compile s"], table)
 
 
@@ -98,7 +134,9 @@ def shrinking(pool: Any) -> None:
         if theirs is None:
             table.append([*row(name, figures, np.nan), "", ""])
             continue
-        peer = on_all_cores(pool, functools.partial(peers.minion_rosenbrock, theirs, evals), cores(), evals, 1)
+        peer = on_all_cores(
+            pool, functools.partial(peers.minion_rosenbrock, theirs, evals), cores(), evals, 1
+        )
         table.append([*row(name, figures, peer[0]), f"{peer[0]:,.0f}", f"{peer[1]:.3g}"])
     header = ["", "ns", "speed", "final value", "compile s", "minionpy ns", "its final value"]
     show("Against minionpy, 300,000 evaluations", header, table)

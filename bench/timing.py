@@ -1,7 +1,6 @@
 """What the benchmarks share: the reference function, clocks, and processes for one-core peers."""
 
 import multiprocessing
-import platform
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -36,5 +35,5 @@ def processes(count: int | None = None) -> ProcessPoolExecutor:
 def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
     """Print a Markdown table."""
     device = jax.devices()[0].device_kind
-    print(f"\n{title} ({device}, {cores()} cores, jax {jax.__version__}, Python {platform.python_version()})\n")
+    print(f"\n{title} ({device}, {cores()} cores, jax {jax.__version__})\n")
     print(tabulate(rows, header, "github", disable_numparse=True), flush=True)

@@ -30,7 +30,9 @@ def main(picture: str = "fit.png") -> float:
     y = model(truth, x) + NOISE * np.random.default_rng(0).normal(size=len(x))
 
     peak = [(1, 1000), (0, 250), (1, 100)]  # height, place, width
-    result = jaxde.minimize(squares, [(1, 1000), (1e-4, 1), *peak, *peak], args=(x, y), max_evals=40_000)
+    result = jaxde.minimize(
+        squares, [(1, 1000), (1e-4, 1), *peak, *peak], args=(x, y), max_evals=40_000
+    )
     print(result)
 
     figure = Figure(figsize=(6, 3.2), layout="constrained")

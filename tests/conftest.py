@@ -1,5 +1,5 @@
-from pathlib import Path
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -45,7 +45,9 @@ def cluster(tmp_path):
 
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, local_directory=tmp_path, **quiet) as local,
+        LocalCluster(
+            host="127.0.0.1", n_workers=2, threads_per_worker=1, local_directory=tmp_path, **quiet
+        ) as local,
         Client(local) as client,
     ):
         yield client

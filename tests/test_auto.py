@@ -39,13 +39,21 @@ def shifted(x, centre, unit):
     return jnp.sum(jnp.abs((x - centre) / unit))
 
 
-@pytest.mark.parametrize(("low", "high", "centre", "unit"), [(1, 1 + 1e-12, 1 + 3e-13, 1e-13), (-1e15, 1e15, 3, 1.0), (1e-9, 1e15, 2e-3, 1e-3)])
+@pytest.mark.parametrize(
+    ("low", "high", "centre", "unit"),
+    [(1, 1 + 1e-12, 1 + 3e-13, 1e-13), (-1e15, 1e15, 3, 1.0), (1e-9, 1e15, 2e-3, 1e-3)],
+)
 def test_narrow_and_wide_boxes(low, high, centre, unit):
     assert jaxde.minimize(shifted, [(low, high)] * 3, args=(float(centre), unit)).fun < 0.01
 
 
 def test_one_variable_on_plateaus():
-    assert jaxde.minimize(lambda x: jnp.floor(jnp.minimum(10 * jnp.abs(x[0] - 33), 9)), [(-100, 100)]).fun == 0
+    assert (
+        jaxde.minimize(
+            lambda x: jnp.floor(jnp.minimum(10 * jnp.abs(x[0] - 33), 9)), [(-100, 100)]
+        ).fun
+        == 0
+    )
 
 
 def test_a_thousand_variables():
@@ -81,7 +89,9 @@ def test_polish_finishes_what_de_began_within_the_budget():
 
 def test_polish_keeps_integers_and_feasibility():
     options = {"integers": [True, False], "constraints": lambda x, c: x[1] - 2}
-    result = jaxde.minimize(sphere, BOX, args=2.6, algorithm="jde", polish=True, tol=1e-3, **options)
+    result = jaxde.minimize(
+        sphere, BOX, args=2.6, algorithm="jde", polish=True, tol=1e-3, **options
+    )
     assert result.status == jaxde.Status.CONVERGED and result.x[0] == 3 and 1.99 < result.x[1] <= 2
 
 

@@ -48,19 +48,41 @@ def test_the_main_job(command):
     code, out, err = command("run CEC2005-F9 --dim 30 --algorithm dn-DADE --runs 50 --json")
     found = json.loads(out)
     assert code == 0 and "100%" in err
-    assert np.median(found["fun"]) < 1e-6 and found["nfev"] == [300_000] * 50 and np.shape(found["x"]) == (50, 30)
+    assert (
+        np.median(found["fun"]) < 1e-6
+        and found["nfev"] == [300_000] * 50
+        and np.shape(found["x"]) == (50, 30)
+    )
     text = command("run cec2005-f9 --algorithm dn-dade --runs 2 --max-evals 1_000")[1]
-    assert all(word in text for word in ("best error", "median", "mean", "std", "1,000 a run", "cpu", "compile time", "run time"))
+    assert all(
+        word in text
+        for word in (
+            "best error",
+            "median",
+            "mean",
+            "std",
+            "1,000 a run",
+            "cpu",
+            "compile time",
+            "run time",
+        )
+    )
 
 
 @pytest.mark.parametrize("target", ["traced", "plain", "plain --workers 2"])
 def test_a_users_function(command, target):
-    code, out, _ = command(f"run model.py:{target} --bounds -5:5 --dim 2 --algorithm de --set population=20 --max-evals 1e3 --json")
+    code, out, _ = command(
+        f"run model.py:{target} --bounds -5:5 --dim 2 --algorithm de --set population=20 "
+        "--max-evals 1e3 --json"
+    )
     assert code == 0 and json.loads(out)["x"][0] == pytest.approx([1, 1], abs=1e-2)
 
 
 def test_a_function_with_its_own_noise_is_not_frozen(command):
-    out = command("run model.py:noisy --bounds=0:1,0:1 --algorithm de --set population=20 --max-evals 1e4 --json")[1]
+    out = command(
+        "run model.py:noisy --bounds=0:1,0:1 --algorithm de --set population=20 "
+        "--max-evals 1e4 --json"
+    )[1]
     assert json.loads(out)["fun"][0] < 0.002
 
 
@@ -94,39 +116,61 @@ def test_list_help_version_and_compare(command, tmp_path):
     assert json.loads(command("list --json")[1])["algorithms"] == jaxde.algorithms.names()
     assert "cec2005-f25" in command("list")[1] and "examples:" in command("run --help")[1]
     assert command("--version")[:2] == (0, f"jaxde {jaxde.__version__}\n")
-    out = command("compare --algorithms de,jde --problems sphere --dim 2 --runs 3 --max-evals 500 --out two")[1]
+    out = command(
+        "compare --algorithms de,jde --problems sphere --dim 2 --runs 3 --max-evals 500 --out two"
+    )[1]
     assert "Holm p" in out and (tmp_path / "two" / "report.html").exists()
 
 
 def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
     saved = tmp_path / "run.npz"
-    line = f"-m jaxde run sphere --algorithm de --runs 3 --max-evals 1e12 --json --checkpoint {saved}"
-    options = {"env": {"XDG_CACHE_HOME": str(tmp_path)}, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    line = (
+        f"-m jaxde run sphere --algorithm de --runs 3 --max-evals 1e12 --json --checkpoint {saved}"
+    )
+    options = {
+        "env": {"XDG_CACHE_HOME": str(tmp_path)},
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
     with python(*line.split(), start=subprocess.Popen, **options) as child:
         child.stderr.readline()  # the first line of progress
         child.send_signal(signal.SIGINT)
         found = json.loads(child.communicate(timeout=60)[0])
-    assert child.returncode == 130 and found["status"] == ["interrupted"] * 3 and max(found["fun"]) < 1
+    assert (
+        child.returncode == 130 and found["status"] == ["interrupted"] * 3 and max(found["fun"]) < 1
+    )
     assert saved.exists() and any((tmp_path / "jaxde").iterdir())
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, source):
     def call(*words):
-        done = subprocess.run(list(map(str, words)), cwd=tmp_path, capture_output=True, text=True, env=clean)
+        done = subprocess.run(
+            list(map(str, words)), cwd=tmp_path, capture_output=True, text=True, env=clean
+        )
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    clean = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    clean = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")
+    }
     uv = sys.executable, "-m", "uv"
     if source == "wheel":
         call(*uv, "build", "--wheel", "--out-dir", tmp_path, ROOT)
     elif not (ROOT / ".git").exists():
         pytest.skip("this is no git checkout")
     call(*uv, "venv", "--python", sys.executable, "env")
-    call(*uv, "pip", "install", "--python", "env", next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"))
+    call(
+        *uv,
+        "pip",
+        "install",
+        "--python",
+        "env",
+        next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"),
+    )
     program = tmp_path / "env" / "bin" / "jaxde"
     if source == "wheel":  # needs the shipped data, the plots and every dependency
-        assert "reported" in call(program, "reproduce", "nmside", "--table=2", "--functions=step", "--out=out")
+        assert "reported" in call(
+            program, "reproduce", "nmside", "--table=2", "--functions=step", "--out=out"
+        )
     else:
         assert "error" in call(program, "run", "cec2005-f9", "--algorithm=dn-dade")

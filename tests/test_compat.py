@@ -12,13 +12,24 @@ from jaxde.compat import differential_evolution
 from tests.helpers import BOX, sphere
 
 SUITE = theirs.TestDifferentialEvolutionSolver
-PUBLIC = [name for name, test in vars(SUITE).items() if name.startswith("test") and " differential_evolution" in inspect.getsource(test).split("\n", 1)[1].replace("(", " ")]
+PUBLIC = [
+    name
+    for name, test in vars(SUITE).items()
+    if name.startswith("test")
+    and " differential_evolution" in inspect.getsource(test).split("\n", 1)[1].replace("(", " ")
+]
 # docs/scipy.md lists these too.
 KNOWN = {}
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.xfail(reason=KNOWN[n])] * 1 if n in KNOWN else []) for n in PUBLIC])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=[pytest.mark.xfail(reason=KNOWN[n])] * 1 if n in KNOWN else [])
+        for n in PUBLIC
+    ],
+)
 def test_scipys_own(name, monkeypatch):
     monkeypatch.setattr(theirs, "differential_evolution", differential_evolution)
     np.random.seed(0)  # for those that pass no rng
@@ -36,15 +47,23 @@ def test_nine_in_ten_of_them_are_expected_to_pass():
 
 def test_the_signature_is_scipys():
     def listed(function):
-        return {p.name: (p.kind, p.default) for p in inspect.signature(function).parameters.values() if p.name != "seed"}
+        return {
+            p.name: (p.kind, p.default)
+            for p in inspect.signature(function).parameters.values()
+            if p.name != "seed"
+        }
 
-    assert list(listed(differential_evolution).items()) == list(listed(scipy.optimize.differential_evolution).items())
+    assert list(listed(differential_evolution).items()) == list(
+        listed(scipy.optimize.differential_evolution).items()
+    )
 
 
 def test_float64_whatever_jaxs_default():
     calls = []
     with jax.enable_x64(False):
-        result = differential_evolution(lambda x, c: calls.append(x) or sphere(x, c), BOX, np.array([0.1, 0.7]), rng=0)
+        result = differential_evolution(
+            lambda x, c: calls.append(x) or sphere(x, c), BOX, np.array([0.1, 0.7]), rng=0
+        )
         assert not jax.config.jax_enable_x64
     assert result.x.dtype == np.float64 and result.x == pytest.approx([0.1, 0.7], abs=1e-12)
     assert result.nfev == len(calls)
@@ -52,12 +71,33 @@ def test_float64_whatever_jaxs_default():
 
 def test_workers_change_nothing_and_nan_ranks_last():
     def solve(**options):
-        return differential_evolution(lambda x: np.nan if x[0] < 0 else ((x - 1) ** 2).sum(), BOX, updating="deferred", seed=1, maxiter=30, **options)
+        return differential_evolution(
+            lambda x: np.nan if x[0] < 0 else ((x - 1) ** 2).sum(),
+            BOX,
+            updating="deferred",
+            seed=1,
+            maxiter=30,
+            **options,
+        )
 
-    assert solve().x.tolist() == solve(workers=2).x.tolist() == solve(workers=map).x.tolist() == pytest.approx([1, 1], abs=1e-4)
+    assert (
+        solve().x.tolist()
+        == solve(workers=2).x.tolist()
+        == solve(workers=map).x.tolist()
+        == pytest.approx([1, 1], abs=1e-4)
+    )
 
 
-@pytest.mark.parametrize("bad", [{"strategy": "best9"}, {"mutation": 2.5}, {"init": "grid"}, {"updating": "later"}, {"recombination": 2}])
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"strategy": "best9"},
+        {"mutation": 2.5},
+        {"init": "grid"},
+        {"updating": "later"},
+        {"recombination": 2},
+    ],
+)
 def test_no_argument_is_ignored(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         differential_evolution(sphere, BOX, **bad)

@@ -36,8 +36,9 @@ def test_runs_and_evaluations_spread_over_devices(here, tmp_path):
 from jaxde.engine import layout
 used, choose = [], layout.choose
 layout.choose = lambda *given: used.append(choose(*given)) or used[-1]
-solve(runs=6, checkpoint={str(tmp_path / "run.npz")!r}, callback=lambda result: True)
-found = solve(runs=6, checkpoint={str(tmp_path / "run.npz")!r}), solve(runs=6, batching="vmap"), solve(costly)
+path = {str(tmp_path / "run.npz")!r}
+solve(runs=6, checkpoint=path, callback=lambda result: True)
+found = solve(runs=6, checkpoint=path), solve(runs=6, batching="vmap"), solve(costly)
 print(json.dumps([found, [(len(one.devices), one.spread) for one in used[1:]]]))
 """
     done = python("-c", START + "jax.config.update('jax_num_cpu_devices', 4)" + JOBS + code)
@@ -62,7 +63,9 @@ own = []
 print(json.dumps([solve(runs=5, callback=own.append), len(own[0].fun)]))
 jax.distributed.shutdown()
 """
-    children = [python("-c", START + join + JOBS + work, rank, start=subprocess.Popen) for rank in (0, 1)]
+    children = [
+        python("-c", START + join + JOBS + work, rank, start=subprocess.Popen) for rank in (0, 1)
+    ]
     try:
         outputs = [child.communicate(timeout=180) for child in children]
     finally:
@@ -70,4 +73,7 @@ jax.distributed.shutdown()
             child.kill()
     for out, err in outputs:
         assert out, err
-        assert json.loads(next(line for line in out.splitlines() if line.startswith("[["))) == [here["solve"](runs=5), 3]
+        assert json.loads(next(line for line in out.splitlines() if line.startswith("[["))) == [
+            here["solve"](runs=5),
+            3,
+        ]

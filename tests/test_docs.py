@@ -21,14 +21,20 @@ def test_a_page(page, tmp_path, monkeypatch):
     text, names = page.read_text(), {"__name__": __name__}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    for line in re.findall(r"^(?:uv run )?jaxde ((?:run|compare|reproduce|list)[^#\n]*)", text, re.M):
+    for line in re.findall(
+        r"^(?:uv run )?jaxde ((?:run|compare|reproduce|list)[^#\n]*)", text, re.M
+    ):
         make_parser().parse_args(shlex.split(line))
     for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
         exec(block, names)
 
 
 def test_the_manual_names_every_algorithm_and_parameter():
-    rows = {row.split("`")[1]: row for row in (ROOT / "docs" / "algorithms.md").read_text().splitlines() if row.startswith("| `")}
+    rows = {
+        row.split("`")[1]: row
+        for row in (ROOT / "docs" / "algorithms.md").read_text().splitlines()
+        if row.startswith("| `")
+    }
     for name in jaxde.algorithms.names():
         fields = {field.name for field in dataclasses.fields(jaxde.algorithms.get(name))}
         own = fields - {"population", "repair", "stages", "searches"}

@@ -33,7 +33,9 @@ def test_the_order_is_feasible_then_violation_then_value_then_nan(seed):
     assert fitness.argbest() == expected[0]
     others = rng.permutation(30)
     assert (fitness < fitness[others]).tolist() == [keys[i] < keys[j] for i, j in enumerate(others)]
-    assert (fitness <= fitness[others]).tolist() == [keys[i] <= keys[j] for i, j in enumerate(others)]
+    assert (fitness <= fitness[others]).tolist() == [
+        keys[i] <= keys[j] for i, j in enumerate(others)
+    ]
 
 
 def test_gains_stay_finite():

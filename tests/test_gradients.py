@@ -41,14 +41,19 @@ def test_an_active_bound_is_held_and_followed():
 
 def test_through_auto_a_closure_and_integers():
     def outer(c):
-        return jaxde.minimize(lambda x: sphere(x, c), BOX, integers=[True, False], max_evals=2000).x.sum()
+        return jaxde.minimize(
+            lambda x: sphere(x, c), BOX, integers=[True, False], max_evals=2000
+        ).x.sum()
 
     assert jax.grad(outer)(1.2) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
     ("fun", "options", "words"),
-    [(jaxde.host(sphere), {}, "jaxde.host"), (sphere, {"constraints": lambda x, c: x[0]}, "constraints")],
+    [
+        (jaxde.host(sphere), {}, "jaxde.host"),
+        (sphere, {"constraints": lambda x, c: x[0]}, "constraints"),
+    ],
 )
 def test_where_there_is_no_gradient(fun, options, words):
     with pytest.raises(TypeError, match=words):

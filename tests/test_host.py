@@ -25,7 +25,12 @@ def test_every_way_of_calling_gives_the_same_result():
     centre, options = np.array([1.0, 2.0]), {"args": np.array([1.0, 2.0]), "runs": 2}
     serial = solve(host(sphere), **options)
     with ThreadPoolExecutor(2) as threads:
-        for fun in host(rows, True), host(sphere, workers=2), host(rows, True, 2), host(sphere, workers=threads):
+        for fun in (
+            host(rows, True),
+            host(sphere, workers=2),
+            host(rows, True, 2),
+            host(sphere, workers=threads),
+        ):
             assert_same(solve(fun, **options), serial)
     assert_same(solve(host(lambda x: float(((x - centre) ** 2).sum()), workers=2), runs=2), serial)
 

@@ -23,7 +23,9 @@ N, LEVEL = 60_000, 1e-4
 @pytest.mark.parametrize("avoided", [(2,), (4, 1), (3, 3)])
 def test_distinct_indices_are_uniform_over_all_allowed_tuples(avoided):
     avoid = [jnp.full(N, index, jnp.int32) for index in avoided]
-    tuples, counts = np.unique(np.array(distinct(stream(), N, 3, 6, avoid)).T, axis=0, return_counts=True)
+    tuples, counts = np.unique(
+        np.array(distinct(stream(), N, 3, 6, avoid)).T, axis=0, return_counts=True
+    )
     allowed = itertools.permutations(sorted(set(range(6)) - set(avoided)), 3)
     assert list(map(tuple, tuples.tolist())) == list(allowed)
     assert stats.chisquare(counts).pvalue > LEVEL
@@ -95,7 +97,9 @@ def test_repairs_follow_their_formulas():
 
 @pytest.mark.parametrize("rule", REPAIRS)
 def test_repair_copes_with_fixed_open_and_overflowing_variables(rule):
-    space = make_space(jaxde.Bounds([2, 0, -np.inf], [2, np.inf, np.inf], start=([2, 0, 0], [2, 1, 1])))
+    space = make_space(
+        jaxde.Bounds([2, 0, -np.inf], [2, np.inf, np.inf], start=([2, 0, 0], [2, 1, 1]))
+    )
     x = jnp.array([[7, -3, -1e9], [np.nan] * 3, [np.inf] * 3, [-np.inf] * 3])
     found = repair(rule, stream(), space, x, jnp.broadcast_to(space.low, x.shape))
     assert np.isfinite(found).all() and (found[:, 0] == 2).all() and (found[:, 1] >= 0).all()
@@ -134,8 +138,14 @@ def test_pbest_mutation_subtracts_members_and_archived_points_alike():
     eye, counts = jnp.eye(8), np.zeros(8)
     for seed in range(60):
         archive = Archive(eye[5:], jnp.int32(2))
-        steps = np.asarray(current_to_pbest(stream(seed), eye[:5], archive, jnp.arange(5), 1.0) - eye[:5])
-        assert (np.diag(steps) == 0).all() and (steps.max(axis=1) == 1).all() and steps[:, 5:].max() == 0
+        steps = np.asarray(
+            current_to_pbest(stream(seed), eye[:5], archive, jnp.arange(5), 1.0) - eye[:5]
+        )
+        assert (
+            (np.diag(steps) == 0).all()
+            and (steps.max(axis=1) == 1).all()
+            and steps[:, 5:].max() == 0
+        )
         counts += (steps == -1).sum(axis=0)
     assert counts[7] == 0
     assert stats.chisquare(counts[:7], [36] * 5 + [60] * 2).pvalue > LEVEL

@@ -48,9 +48,13 @@ def test_cec2005_ties_underflow_and_unofficial_matrices(number, x, f):
 @pytest.mark.parametrize(("number", "strength"), [(4, 0.4), (17, 0.2)])
 def test_noise_comes_from_keys(number, strength):
     problem, x = get(f"cec2005-f{number}", 2), np.ones(2)
-    noisy = jax.jit(jax.vmap(problem.error, (None, 0)))(x, jax.random.split(jax.random.key(0), 20_000))
+    noisy = jax.jit(jax.vmap(problem.error, (None, 0)))(
+        x, jax.random.split(jax.random.key(0), 20_000)
+    )
     excess = noisy / jax.jit(problem.error)(x) - 1
-    assert excess.min() >= 0 and excess.mean() == pytest.approx(strength * math.sqrt(2 / math.pi), rel=0.02)
+    assert excess.min() >= 0 and excess.mean() == pytest.approx(
+        strength * math.sqrt(2 / math.pi), rel=0.02
+    )
 
 
 def test_minimize_supplies_noise_and_leaves_an_unbounded_start_box():
@@ -78,12 +82,22 @@ def plain(x):
         "sum-squares": i @ x**2,
         "rosenbrock": np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
         "quartic": i @ x**4,
-        "penalized-1": np.pi / len(x) * (10 * sin(y[0]) + (y[:-1] - 1) ** 2 @ (1 + 10 * sin(y[1:])) + (y[-1] - 1) ** 2),
-        "penalized-2": 0.1 * (sin(3 * x[0]) + (x[:-1] - 1) ** 2 @ (1 + sin(3 * x[1:])) + (x[-1] - 1) ** 2 * (1 + sin(2 * x[-1]))),
+        "penalized-1": np.pi
+        / len(x)
+        * (10 * sin(y[0]) + (y[:-1] - 1) ** 2 @ (1 + 10 * sin(y[1:])) + (y[-1] - 1) ** 2),
+        "penalized-2": 0.1
+        * (
+            sin(3 * x[0])
+            + (x[:-1] - 1) ** 2 @ (1 + sin(3 * x[1:]))
+            + (x[-1] - 1) ** 2 * (1 + sin(2 * x[-1]))
+        ),
         "elliptic": 1e6 ** ((i - 1) / (len(x) - 1)) @ x**2,
         "rastrigin": np.sum(x**2 - 10 * np.cos(2 * np.pi * x) + 10),
         "griewank": x @ x / 4000 - np.cos(x / np.sqrt(i)).prod() + 1,
-        "ackley": 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.cos(2 * np.pi * x).mean()),
+        "ackley": 20
+        + np.e
+        - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2)))
+        - np.exp(np.cos(2 * np.pi * x).mean()),
         "schaffer-f6": 0.5 + (np.sin(np.sqrt(x @ x)) ** 2 - 0.5) / (1 + 0.001 * x @ x) ** 2,
     }
 
@@ -92,7 +106,9 @@ def plain(x):
 def test_classic_functions(name):
     x = np.random.default_rng(0).uniform(-2, 2, 2 if name == "schaffer-f6" else 7)
     shift = classic.shift(name, len(x))
-    values = jax.jit(lambda x: (get(name, len(x)).fun(x), get(f"{name}-shifted", len(x)).fun(x + shift)))(x)
+    values = jax.jit(
+        lambda x: (get(name, len(x)).fun(x), get(f"{name}-shifted", len(x)).fun(x + shift))
+    )(x)
     np.testing.assert_allclose(values, plain(x)[name], rtol=1e-11)
 
 
@@ -105,7 +121,11 @@ def test_every_function_of_the_papers_is_built_in(shared):
     ("name", "x", "active"),
     [
         ("spring", [0.0516890606, 0.3567177280, 11.2889664574], [0, 1]),
-        ("speed-reducer", [3.5, 0.7, 17, 7.3, 7.7153199116, 3.3505409492, 5.2866544650], [4, 5, 7, 10]),
+        (
+            "speed-reducer",
+            [3.5, 0.7, 17, 7.3, 7.7153199116, 3.3505409492, 5.2866544650],
+            [4, 5, 7, 10],
+        ),
         ("welded-beam", [0.1988323073, 3.3373652984, 9.1920243223, 0.1988323073], [0, 1, 2, 4]),
         ("three-bar-truss", [0.7886751505, 0.4082482455], [0]),
         ("pressure-vessel", [13, 7, 42.0984455958, 176.6365958432], [0, 2]),

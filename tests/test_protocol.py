@@ -41,7 +41,9 @@ def test_box_budget_integers_constraints_and_lowest_value(name):
 
 def test_runs_depend_on_the_seed_and_their_number_alone(name):
     def solve(evals=1234, **options):
-        return jaxde.minimize(holed, BOUNDS, algorithm=small(name), max_evals=evals, history=True, **options)
+        return jaxde.minimize(
+            holed, BOUNDS, algorithm=small(name), max_evals=evals, history=True, **options
+        )
 
     three = solve(runs=3)
     assert (three.nfev == 1234).all() and three.success.all()
@@ -54,19 +56,25 @@ def test_runs_depend_on_the_seed_and_their_number_alone(name):
     assert all(np.isfinite(values).all() for values in three.history.values())
     # The layouts round differently, and a search magnifies that, so the runs are kept short.
     stacked, plain = (solve(234, runs=3, batching=batching) for batching in ("vmap", "auto"))
-    chex.assert_trees_all_close((stacked.x, stacked.fun, stacked.nfev), (plain.x, plain.fun, plain.nfev), rtol=1e-5)
+    chex.assert_trees_all_close(
+        (stacked.x, stacked.fun, stacked.nfev), (plain.x, plain.fun, plain.nfev), rtol=1e-5
+    )
 
 
 def test_the_state_keeps_its_shapes_and_dtypes(name):
     solver = jaxde.Solver(name, np.float32(BOUNDS), tol=1e-3)
     state = jax.eval_shape(solver.init)
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, jax.eval_shape(lambda s: solver.step(s, holed), state))
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        state, jax.eval_shape(lambda s: solver.step(s, holed), state)
+    )
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state))
 
 
 def test_the_loop_lowers_cleanly_for_accelerators(name):
     def solve(seed):
-        return jaxde.minimize(holed, BOUNDS, algorithm=name, seed=seed, runs=37, batching="vmap").fun
+        return jaxde.minimize(
+            holed, BOUNDS, algorithm=name, seed=seed, runs=37, batching="vmap"
+        ).fun
 
     with jax.enable_x64(False):
         text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()

@@ -30,7 +30,7 @@ def draws():
 
 
 def test_uniform(draws):
-    assert 0 < draws.min() and draws.max() < 1
+    assert draws.min() > 0 and draws.max() < 1
     assert stats.kstest(draws.ravel(), "uniform").pvalue > LEVEL
 
 
@@ -54,7 +54,10 @@ def test_the_number_of_coordinates_taken_is_binomial():
 def test_laws(law, dtype):
     sample = getattr(stream(1, dtype), law)(50_000)
     assert sample.dtype == dtype
-    assert stats.kstest(sample, {"normal": "norm", "exponential": "expon"}.get(law, law)).pvalue > LEVEL
+    assert (
+        stats.kstest(sample, {"normal": "norm", "exponential": "expon"}.get(law, law)).pvalue
+        > LEVEL
+    )
 
 
 @pytest.mark.parametrize("size", [3, 20])
@@ -76,7 +79,9 @@ def test_every_form_of_a_seed_gives_the_same_key():
 def test_results_match_those_with_threefry_bits(monkeypatch):
     def errors():
         programs._compile.cache_clear()
-        return jaxde.minimize(rastrigin, [(-5, 5)] * 8, algorithm="jde", runs=200, max_evals=5000).fun
+        return jaxde.minimize(
+            rastrigin, [(-5, 5)] * 8, algorithm="jde", runs=200, max_evals=5000
+        ).fun
 
     def threefry(self, shape=()):
         self._draws += 1

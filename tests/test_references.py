@@ -46,9 +46,20 @@ def _yao(x, which):
 )
 def test_the_jade_papers_table(shared, label, algorithm):
     with open(shared / "papers" / "independent_results.csv") as file:
-        means = {(r["function"], int(r["max_evals"])): float(r["mean"]) for r in csv.DictReader(file) if r["algorithm"] == label}
+        means = {
+            (r["function"], int(r["max_evals"])): float(r["mean"])
+            for r in csv.DictReader(file)
+            if r["algorithm"] == label
+        }
     for function, reach, evals in ("classic-f6", 100, 10_000), ("classic-f10", 32, 50_000):
-        found = jaxde.minimize(_yao, [(-reach, reach)] * 30, args=reach == 32, algorithm=algorithm, runs=20, max_evals=evals)
+        found = jaxde.minimize(
+            _yao,
+            [(-reach, reach)] * 30,
+            args=reach == 32,
+            algorithm=algorithm,
+            runs=20,
+            max_evals=evals,
+        )
         ratio = found.fun.mean() / means[function, evals]
         # The table's SaDE is the slower one of 2005, with two strategies.
         assert (1e-2 if label == "sade" else 1 / 3) < ratio < 3
@@ -62,12 +73,26 @@ def test_shade_on_cec2005(published, function):
 
 
 @pytest.mark.parametrize(
-    ("name", "theirs"), [("l-shade", "LSHADE"), ("jso", "jSO"), ("lshade-cnepsin", "LSHADE_cnEpSin"), ("l-srtde", "LSRTDE"), ("rdex", "RDEX")]
+    ("name", "theirs"),
+    [
+        ("l-shade", "LSHADE"),
+        ("jso", "jSO"),
+        ("lshade-cnepsin", "LSHADE_cnEpSin"),
+        ("l-srtde", "LSRTDE"),
+        ("rdex", "RDEX"),
+    ],
 )
 def test_the_competition_winners_converge_as_minionpys_do(name, theirs):
     """Digits gained on a sphere depend on the whole adaptation, and vary little between runs."""
     box, evals = [(-100, 100)] * 10, 12_000
-    ours = jaxde.minimize(lambda x: jnp.sum((x - 20) ** 2), box, algorithm=name, runs=10, max_evals=evals).fun
-    reference = [peers.minion(theirs, lambda x: ((np.array(x) - 20) ** 2).sum(axis=1).tolist(), box, evals, s) for s in range(10)]
+    ours = jaxde.minimize(
+        lambda x: jnp.sum((x - 20) ** 2), box, algorithm=name, runs=10, max_evals=evals
+    ).fun
+    reference = [
+        peers.minion(
+            theirs, lambda x: ((np.array(x) - 20) ** 2).sum(axis=1).tolist(), box, evals, s
+        )
+        for s in range(10)
+    ]
     digits = [4 - np.log10(np.median(values) + 1e-30) for values in (ours, reference)]
     assert digits[0] == pytest.approx(digits[1], rel=0.25)

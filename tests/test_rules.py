@@ -43,7 +43,9 @@ def test_schedules(t):
     wave = rise if t <= 0.5 else -math.cos(math.pi / 2 - math.pi * t)
     assert shown("ade") == approx({"F": 0.8 + 0.2 * wave, "CR": 0.75 + 0.25 * wave})
     assert shown("ade", schedule="smooth")["F"] == approx(0.8 + 0.2 * rise)
-    assert shown("addsde") == approx({"F": 0.9 - 0.7 * t**2, "CR": 0.2 + 0.7 * t**2, "mu": math.exp(-3)})
+    assert shown("addsde") == approx(
+        {"F": 0.9 - 0.7 * t**2, "CR": 0.2 + 0.7 * t**2, "mu": math.exp(-3)}
+    )
     assert shown("nmside")["CR"] == approx(0.3 + 0.6 * t**0.25)
 
 
@@ -52,7 +54,9 @@ def test_dn_dade_memory(floor):
     state, CR, told, gains = generation(get("dn-dade", variance_floor=floor))
     won, relative = gains > 0, gains / state.population.fitness.value
     centre = np.sum(relative * CR) / relative.sum()
-    assert (told.CR_dn, told.variance) == approx((centre, max(floor, np.mean((CR[won] - centre) ** 2))))
+    assert (told.CR_dn, told.variance) == approx(
+        (centre, max(floor, np.mean((CR[won] - centre) ** 2)))
+    )
     np.testing.assert_array_equal(told.M_mask, won)
     np.testing.assert_allclose(told.M_CR[won], CR[won])
     np.testing.assert_allclose(told.M_df, relative)
@@ -70,7 +74,9 @@ def test_dn_dade_follows_the_elite():
 
 def test_jde_keeps_new_parameters_only_after_a_win():
     _, (F, CR), told, gains = generation(get("jde"), n=5000)
-    assert np.mean(F != 0.5) == approx(0.1, abs=0.02) and np.mean(CR != 0.9) == approx(0.1, abs=0.02)
+    assert np.mean(F != 0.5) == approx(0.1, abs=0.02) and np.mean(CR != 0.9) == approx(
+        0.1, abs=0.02
+    )
     assert stats.kstest(F[F != 0.5], "uniform", (0.1, 0.9)).pvalue > 1e-3
     np.testing.assert_array_equal([told.F, told.CR], np.where(gains > 0, [F, CR], [[0.5], [0.9]]))
 
@@ -107,7 +113,9 @@ def test_b6e6rl_rates():
 def test_addsde_chaotic_start():
     y = np.asarray(addsde.logistic_orbit(stream(), stream(1).uniform(5), 30))
     np.testing.assert_allclose(y[1:], 4 * y[:-1] * (1 - y[:-1]))
-    y = np.asarray(addsde.logistic_orbit(stream(0, np.float32), jnp.float32([0.5, 0.75, 0, 0.3]), 20_000))
+    y = np.asarray(
+        addsde.logistic_orbit(stream(0, np.float32), jnp.float32([0.5, 0.75, 0, 0.3]), 20_000)
+    )
     assert all(len(np.unique(column)) > 15_000 for column in y.T)
 
 
@@ -116,18 +124,21 @@ def test_addsde_mutation():
     mutants = np.asarray(algorithm.ask(algorithm.init(one_hot(40), ctx), ctx).x)
     mu, F = math.exp(-2), 0.9
     plain = mutants[np.count_nonzero(mutants, axis=1) == 4]  # those with no donor that is the best
-    assert len(plain) > 25 and 0 < plain[:, 0].min() and plain[:, 0].max() < (1 - mu) * F
+    assert len(plain) > 25 and plain[:, 0].min() > 0 and plain[:, 0].max() < (1 - mu) * F
     for row in plain[:, 1:]:
         assert sorted(row[row != 0]) == approx(sorted([1 - (1 - mu) * F, mu * F, -mu * F]))
 
 
 @pytest.mark.parametrize(
-    ("level", "spread", "g", "disturbs"), [(1, 0, 15, True), (1, 0, 14, False), (0, 0, 15, False), (1, 1, 15, False)]
+    ("level", "spread", "g", "disturbs"),
+    [(1, 0, 15, True), (1, 0, 14, False), (0, 0, 15, False), (1, 1, 15, False)],
 )
 def test_addsde_premature_test(level, spread, g, disturbs):
     population = members(np.eye(8), level + spread * np.arange(8))
     state = get("addsde").init(population, context(8))
-    assert (get("addsde").tell(state, population, None, context(8, 0.5, g)).phase == addsde.DISTURB) == disturbs
+    assert (
+        get("addsde").tell(state, population, None, context(8, 0.5, g)).phase == addsde.DISTURB
+    ) == disturbs
 
 
 def test_addsde_disturbance():
@@ -151,7 +162,12 @@ def test_nmside_mutation():
 
 
 def test_nmside_tournament_guide():
-    ranks = np.concatenate([get("nmside", guide="tournament", q=0.1)._guide_ranks(50, context(2, seed=s)) for s in range(40)])
+    ranks = np.concatenate(
+        [
+            get("nmside", guide="tournament", q=0.1)._guide_ranks(50, context(2, seed=s))
+            for s in range(40)
+        ]
+    )
     rng = np.random.default_rng(0)
     assert stats.ks_2samp(ranks, [rng.permutation(50)[:5].min() for _ in range(2000)]).pvalue > 1e-3
 
@@ -176,7 +192,9 @@ def test_nmside_moves_stagnant_members():
 def test_jade_centres_and_archive():
     state, (F, CR), told, gains = generation(get("jade"))
     won = gains > 0
-    assert (told.mu_F, told.mu_CR) == approx((0.45 + 0.1 * lehmer(F[won], 1), 0.45 + 0.1 * CR[won].mean()))
+    assert (told.mu_F, told.mu_CR) == approx(
+        (0.45 + 0.1 * lehmer(F[won], 1), 0.45 + 0.1 * CR[won].mean())
+    )
     np.testing.assert_array_equal(told.archive.x[: told.archive.size], state.population.x[won])
 
 
@@ -190,16 +208,22 @@ def test_sade_learns_from_its_window():
     k, CR, won = map(np.concatenate, zip(*log[-3:], strict=True))
     rates = np.array([won[k == j].mean() + 0.01 for j in range(4)])
     np.testing.assert_allclose(state.p, rates / rates.sum(), rtol=1e-6)
-    np.testing.assert_allclose(state.CRm, [np.median(CR[won & (k == j)]) for j in range(4)], atol=1 / 512)
+    np.testing.assert_allclose(
+        state.CRm, [np.median(CR[won & (k == j)]) for j in range(4)], atol=1 / 512
+    )
 
 
 def test_epsde_keeps_and_stores_successful_settings():
-    triples = set(zip(*(part.tolist() for part in epsde.decode(jnp.arange(162), float)), strict=True))
+    triples = set(
+        zip(*(part.tolist() for part in epsde.decode(jnp.arange(162), float)), strict=True)
+    )
     assert {(k, round(10 * F), round(10 * CR)) for k, F, CR in triples} == {
         (k, F, CR) for k in range(3) for F in range(4, 10) for CR in range(1, 10)
     }
     algorithm = get("epsde")
-    start = algorithm.init(random_members(4000, 3), context(3))._replace(settings=jnp.full(4000, 7, jnp.int32))
+    start = algorithm.init(random_members(4000, 3), context(3))._replace(
+        settings=jnp.full(4000, 7, jnp.int32)
+    )
     _, _, told, gains = generation(algorithm, n=4000, state=start)
     assert told.store[7] == told.store.sum() == np.sum(gains > 0)
     assert (told.settings[gains > 0] == 7).all()
@@ -211,11 +235,17 @@ def test_epsde_keeps_and_stores_successful_settings():
 def test_deahcspx_climbs_while_it_improves():
     rng = stream()
     children = [deahcspx.simplex_crossover(rng, jnp.eye(3), 1.0) for _ in range(400)]
-    assert np.min(children) >= 0 and np.mean(children, axis=0) == approx([0.5, 0.25, 0.25], abs=0.03)
+    assert np.min(children) >= 0 and np.mean(children, axis=0) == approx(
+        [0.5, 0.25, 0.25], abs=0.03
+    )
     algorithm, ctx = get("deahcspx"), context(6)
     state, tell = algorithm.init(one_hot(6), ctx), algorithm.phases()[1].tell
     better, worse = (tell(state, members(np.ones((1, 6)), [value]), None, ctx) for value in (-1, 0))
-    assert better.climbing and better.population.fitness.value[0] == -1 and (better.family == state.family).all()
+    assert (
+        better.climbing
+        and better.population.fitness.value[0] == -1
+        and (better.family == state.family).all()
+    )
     assert not worse.climbing and (worse.population.x == np.eye(6)).all()
 
 
@@ -228,14 +258,18 @@ def test_capso_moves_towards_the_best():
 
 def test_success_histories():
     _, (F, CR), told, gains = generation(get("shade"))
-    assert told.memory.slots[0].tolist() == approx([lehmer(F, gains), np.average(CR, weights=gains)])
+    assert told.memory.slots[0].tolist() == approx(
+        [lehmer(F, gains), np.average(CR, weights=gains)]
+    )
     _, (F, CR), told, gains = generation(get("l-shade", population=40))
     assert told.memory.slots[0].tolist() == approx([lehmer(F, gains), lehmer(CR, gains)])
     assert told.size == round(40 - 36 * 0.3) and told.memory.position == 1
     assert (np.diff(told.population.fitness.value[: told.size]) >= 0).all()
     _, (F, CR), told, gains = generation(get("jso", population=40), t=0.2)
     assert F.max() <= 0.7 <= CR.min()
-    assert told.memory.slots[0].tolist() == approx([(0.3 + lehmer(F, gains)) / 2, (0.8 + lehmer(CR, gains)) / 2])
+    assert told.memory.slots[0].tolist() == approx(
+        [(0.3 + lehmer(F, gains)) / 2, (0.8 + lehmer(CR, gains)) / 2]
+    )
 
 
 def test_l_shades_terminal_mark_lasts():
@@ -247,12 +281,19 @@ def test_l_shades_terminal_mark_lasts():
 
 
 def test_cnepsin_schedule_and_schemes():
-    assert [cnepsin.count_generations(18 * D, 10_000 * D) for D in (10, 30, 50, 100)] == [2163, 2745, 3022, 3401]
+    assert [cnepsin.count_generations(18 * D, 10_000 * D) for D in (10, 30, 50, 100)] == [
+        2163,
+        2745,
+        3022,
+        3401,
+    ]
     algorithm = get("lshade-cnepsin", population=40).prepare(Task(3, None, 100, False, False))
     state = algorithm.init(random_members(40, 3), context(3))
     for winner in 0, 1:
         ledger = state.ledger.at[0].set(jnp.int32([1, 9])).at[0, winner, 0].set(5)
-        _, (F, _, frequency, _), told, gains = generation(algorithm, g=30, state=state._replace(ledger=ledger))
+        _, (F, _, frequency, _), told, gains = generation(
+            algorithm, g=30, state=state._replace(ledger=ledger)
+        )
         np.testing.assert_allclose(F, (np.sin(2 * np.pi * frequency * 30) * 0.3 * winner + 1) / 2)
         assert told.ledger[9, winner].tolist() == [np.sum(gains > 0), 40]
         assert told.ledger[9, 1 - winner].tolist() == [1, 2]
@@ -270,7 +311,9 @@ def test_two_populations(name):
     for j, value in enumerate(values[gains > 0]):
         newest[(35 + j) % 40] = value
     assert told.size == 13 and told.fronts.success_rate == approx(np.mean(gains > 0))
-    assert told.fronts.newest.fitness.value[:13].tolist() == [v for v in newest if v <= np.sort(newest)[12]]
+    assert told.fronts.newest.fitness.value[:13].tolist() == [
+        v for v in newest if v <= np.sort(newest)[12]
+    ]
     assert told.population.fitness.value[:13].tolist() == sorted([*old, *values[gains > 0]])[:13]
     assert told.memory.slots[0, -1] == approx((1 + lehmer(batch.notes[-1], gains)) / 2)
     if name == "rdex":

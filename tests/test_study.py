@@ -20,7 +20,11 @@ OWN = Problem("own", lambda x: sphere(x) + 3, BOX, optimum=3, accuracy=1e-3)
 
 
 def run(out, **options):
-    return compare(ALGORITHMS, ["rastrigin", OWN], **{"dim": 2, "runs": 8, "max_evals": 2000, "out": out, **options})
+    return compare(
+        ALGORITHMS,
+        ["rastrigin", OWN],
+        **{"dim": 2, "runs": 8, "max_evals": 2000, "out": out, **options},
+    )
 
 
 @pytest.fixture(scope="module")
@@ -46,12 +50,20 @@ def test_the_figures_are_those_of_minimize_and_scipy(finished):
     errors = jaxde.minimize(OWN, algorithm="de", runs=8, max_evals=2000).fun
     np.testing.assert_array_equal(study.errors("de", "own"), errors)
     cell = next(c for c in study.summary if (c["problem"], c["algorithm"]) == ("own", "de"))
-    assert [cell[k] for k in ("best", "mean", "std")] == pytest.approx([errors.min(), errors.mean(), errors.std(ddof=1)])
+    assert [cell[k] for k in ("best", "mean", "std")] == pytest.approx(
+        [errors.min(), errors.mean(), errors.std(ddof=1)]
+    )
     stopped = jaxde.minimize(OWN, algorithm="de", runs=8, max_evals=2000, target=1e-3)
-    assert (cell["success_percent"], cell["mean_generations"]) == (100 * np.mean(errors <= 1e-3), stopped.nit.mean())
+    assert (cell["success_percent"], cell["mean_generations"]) == (
+        100 * np.mean(errors <= 1e-3),
+        stopped.nit.mean(),
+    )
     _, tests, duels, ranks = study._sections[0].tables
     for problem, best, other, p, *_ in tests.rows:
-        assert p == stats.mannwhitneyu(study.errors(best, problem), study.errors(other, problem)).pvalue
+        assert (
+            p
+            == stats.mannwhitneyu(study.errors(best, problem), study.errors(other, problem)).pvalue
+        )
     means = [[study.errors(a, p).mean() for p in ("rastrigin", "own")] for a in ALGORITHMS]
     assert f"p = {stats.friedmanchisquare(*means).pvalue:.3g}" in ranks.note
     assert [row[1] for row in ranks.rows] == stats.rankdata(means, axis=0).sum(axis=1).tolist()
@@ -59,7 +71,9 @@ def test_the_figures_are_those_of_minimize_and_scipy(finished):
 
 
 def test_holm():
-    assert statistics.holm([0.04, 0.01, 0.03, 0.9]).tolist() == pytest.approx([0.09, 0.04, 0.09, 0.9])
+    assert statistics.holm([0.04, 0.01, 0.03, 0.9]).tolist() == pytest.approx(
+        [0.09, 0.04, 0.09, 0.9]
+    )
 
 
 def test_users_text_stays_text(finished):
@@ -69,8 +83,13 @@ def test_users_text_stays_text(finished):
     assert len(rows) == 48 and {row["algorithm"] for row in rows} == {"de", "greedy", "'" + NASTY}
     page = (folder / "report.html").read_text()
     assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 2
-    assert r"=1+2\|&lt;b&gt;\$x\_{\$\\&amp;" in (folder / "tables" / "comparison_summary.md").read_text()
-    assert r"\$x\_\{\$\textbackslash{}\&" in (folder / "tables" / "comparison_summary.tex").read_text()
+    assert (
+        r"=1+2\|&lt;b&gt;\$x\_{\$\\&amp;"
+        in (folder / "tables" / "comparison_summary.md").read_text()
+    )
+    assert (
+        r"\$x\_\{\$\textbackslash{}\&" in (folder / "tables" / "comparison_summary.tex").read_text()
+    )
 
 
 def test_a_study_goes_on_where_it_stopped(finished, copy, monkeypatch):
@@ -79,7 +98,11 @@ def test_a_study_goes_on_where_it_stopped(finished, copy, monkeypatch):
     next((copy / "cells").iterdir()).unlink()
     assert run(copy).runs == finished[1].runs and len(ran) == 1
     header = files.load(next((copy / "cells").iterdir()), "cell")[0]
-    assert header["format_version"] == 1 and header["settings"]["seed"] == 0 and "jax" in header["versions"]
+    assert (
+        header["format_version"] == 1
+        and header["settings"]["seed"] == 0
+        and "jax" in header["versions"]
+    )
 
 
 def test_other_settings_and_damaged_cells_are_refused(copy):
@@ -89,7 +112,14 @@ def test_other_settings_and_damaged_cells_are_refused(copy):
     with pytest.raises(ValueError, match="different settings: runs"):
         run(copy, runs=9)
     with pytest.raises(ValueError, match="different settings: objective"):
-        compare(ALGORITHMS, ["rastrigin", Problem("own", sphere, BOX, 3, accuracy=1e-3)], dim=2, runs=8, max_evals=2000, out=copy)
+        compare(
+            ALGORITHMS,
+            ["rastrigin", Problem("own", sphere, BOX, 3, accuracy=1e-3)],
+            dim=2,
+            runs=8,
+            max_evals=2000,
+            out=copy,
+        )
     with pytest.raises(ValueError, match=f"{cell.name} is damaged"):
         run(copy)
     assert snapshot(copy) == before
@@ -116,7 +146,12 @@ def test_cells_survive_the_loss_of_a_worker(cluster, tmp_path):
             os._exit(1)
         return ((x - 1) ** 2).sum()
 
-    grid = {"algorithms": ["de"], "problems": [Problem("fragile", jaxde.host(fragile), BOX)], "runs": 2, "max_evals": 300}
+    grid = {
+        "algorithms": ["de"],
+        "problems": [Problem("fragile", jaxde.host(fragile), BOX)],
+        "runs": 2,
+        "max_evals": 300,
+    }
     assert compare(**grid, executor=cluster).runs == compare(**grid).runs and mark.exists()
 
 
@@ -129,7 +164,10 @@ def test_the_protocols_cover_every_reported_cell(shared):
         for p in reproduction.PAPERS[paper]
         for cell in p.plan(False, None, None, 0).cells
     }
-    rows = {(r["paper"], r["table"], r["function"], r["algorithm"]) for r in csv.DictReader(shipped.read_text().splitlines())}
+    rows = {
+        (r["paper"], r["table"], r["function"], r["algorithm"])
+        for r in csv.DictReader(shipped.read_text().splitlines())
+    }
     assert {row[3] for row in rows - planned} == {"hsde", "rmde", "jdde", "sade-unspecified"}
 
 
@@ -137,16 +175,28 @@ def test_verdicts():
     def verdict(mean, std, theirs):
         return reported.verdict({"mean": mean, "std": std}, 25, theirs)
 
-    assert [verdict(0, 0, 1e-20), verdict(3, 0, 2), verdict(5, 10, 2), verdict(5, 1, 2), verdict(0, 0, 1)] == [*["agrees"] * 3, "worse", "better"]
-    assert reported.impossible("cec2005-f14", 30, 44.7, 50) and reported.impossible("cec2005-f1", 30, 7e-58, 50)
-    assert not reported.impossible("cec2005-f14", 30, 15.4, 50) and not reported.impossible("cec2005-f1", 30, 0, 50)
+    assert [
+        verdict(0, 0, 1e-20),
+        verdict(3, 0, 2),
+        verdict(5, 10, 2),
+        verdict(5, 1, 2),
+        verdict(0, 0, 1),
+    ] == [*["agrees"] * 3, "worse", "better"]
+    assert reported.impossible("cec2005-f14", 30, 44.7, 50) and reported.impossible(
+        "cec2005-f1", 30, 7e-58, 50
+    )
+    assert not reported.impossible("cec2005-f14", 30, 15.4, 50) and not reported.impossible(
+        "cec2005-f1", 30, 0, 50
+    )
 
 
 def test_part_of_a_paper_lands_near_the_trial_figures(tmp_path):
     study = reproduce("NMSIDE", table=2, functions=["sphere"], quick=True, out=tmp_path)
     assert 1e-14 < study.errors("de", "sphere").mean() < 3e-13
     assert 1e-85 < study.errors("nmside", "sphere").mean() < 1e-62
-    assert all(words in str(study) for words in ("not the full protocol", "reported only", "7.70e-14"))
+    assert all(
+        words in str(study) for words in ("not the full protocol", "reported only", "7.70e-14")
+    )
 
 
 def test_the_origin_bias_check_exposes_addsde():

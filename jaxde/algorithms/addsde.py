@@ -124,4 +124,6 @@ class ADDSDE(Algorithm):
     def _tell_disturbed(self, state: State, fresh: Population, notes: None, ctx: Context) -> State:
         best, order = state.population.best(), fresh.fitness.order()
         lost = best.fitness < fresh.fitness[order[0]]
-        return State(select(lost, put(fresh, order[-1], best), fresh), jnp.int32(EVOLVE), state.chaos)
+        return State(
+            select(lost, put(fresh, order[-1], best), fresh), jnp.int32(EVOLVE), state.chaos
+        )

@@ -86,7 +86,11 @@ class Auto(Algorithm):
 
     def init(self, population: Population, ctx: Context) -> State:
         space, first, zeros = ctx.space, population[0], jnp.zeros(4, ctx.space.dtype)
-        strategy = Strategy.start(first.x, space.width, first.fitness, space) if SMALL in self.searches else None
+        strategy = (
+            Strategy.start(first.x, space.width, first.fitness, space)
+            if SMALL in self.searches
+            else None
+        )
         return State(
             de=self._de.init(population, ctx),
             strategy=strategy,
@@ -103,7 +107,10 @@ class Auto(Algorithm):
 
     def phases(self) -> tuple[Phase, ...]:
         small, large = (
-            Phase(functools.partial(self._ask_strategy, search), functools.partial(self._tell_strategy, search))
+            Phase(
+                functools.partial(self._ask_strategy, search),
+                functools.partial(self._tell_strategy, search),
+            )
             for search in (SMALL, LARGE)
         )
         descent = Phase(self._ask_descent, self._tell_descent, gradient=True)
@@ -118,7 +125,9 @@ class Auto(Algorithm):
             useful = ~state.descent.blind & (ctx.best.fitness.violation is None)
             shares *= jnp.where(jnp.arange(4) == DESCENT, useful, True)
         behind = jnp.argmin(jnp.where(shares > 0, state.spent / shares, jnp.inf))
-        search = jnp.where(state.fresh, jnp.where(self._unpolished(state, ctx), DESCENT, behind), state.search)
+        search = jnp.where(
+            state.fresh, jnp.where(self._unpolished(state, ctx), DESCENT, behind), state.search
+        )
         search = jnp.where((search == DESCENT) & (ctx.remaining < 2), DE, search)
         return jnp.sum(jnp.array(self.searches) < search)
 
@@ -161,10 +170,14 @@ class Auto(Algorithm):
         descent = select(state.fresh, fresh, state.descent)
         return descent.ask(ctx)._replace(notes=descent)
 
-    def _tell_descent(self, state: State, trials: Population, descent: Descent, ctx: Context) -> State:
+    def _tell_descent(
+        self, state: State, trials: Population, descent: Descent, ctx: Context
+    ) -> State:
         descent = descent.tell(trials, ctx)
         # Only where it began at the best point does a NaN gradient speak for the whole function.
-        descent = descent._replace(blind=descent.blind & self._unpolished(state, ctx) & (state.turns[DESCENT] == 0))
+        descent = descent._replace(
+            blind=descent.blind & self._unpolished(state, ctx) & (state.turns[DESCENT] == 0)
+        )
         done = descent.done | (ctx.progress - state.began > 0.4)
         best = select(trials.fitness[0] < ctx.best.fitness, trials.fitness[0], ctx.best.fitness)
         state = state._replace(descent=descent, polished=select(done, best, state.polished))
@@ -186,14 +199,18 @@ class Auto(Algorithm):
         batch = strategy.ask(self.small_size if search == SMALL else self.large_size, ctx)
         return batch._replace(notes=(strategy, batch.notes))
 
-    def _tell_strategy(self, search: int, state: State, trials: Population, notes: Any, ctx: Context) -> State:
+    def _tell_strategy(
+        self, search: int, state: State, trials: Population, notes: Any, ctx: Context
+    ) -> State:
         strategy, deviates = notes
         time = strategy.age / (100 + 300 * ctx.space.dim / len(trials.x))
         state, slack = self._relaxed(state, trials.fitness, time)
         # Most turns give up early, to make many. Every fourth has the patience for a long valley.
         haste = jnp.where((search == SMALL) & (state.turns[search] % 4 == 0), 1e-6, 0.02)
         strategy = strategy.tell(trials.fitness.relaxed(slack), deviates, haste, ctx)
-        strategy = strategy._replace(idle=jnp.where(slack > 0, 0, strategy.idle), record=strategy.record.only(slack == 0))
+        strategy = strategy._replace(
+            idle=jnp.where(slack > 0, 0, strategy.idle), record=strategy.record.only(slack == 0)
+        )
         return self._turned(state._replace(strategy=strategy), search, strategy.done, ctx)
 
     # L-SHADE
@@ -222,10 +239,14 @@ class Auto(Algorithm):
             return population.replace(fitness=population.fitness.relaxed(by))
 
         inner = ctx._replace(progress=(1 - _LAST_SIZE) * jnp.minimum(time, 1))
-        de = self._de.tell(de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner)
+        de = self._de.tell(
+            de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner
+        )
         de = de._replace(population=relax(de.population, -slack))
         if ctx.tol is None:
-            done = (time >= 1) | (collapsed(de.population, ctx._replace(tol=jnp.zeros(())), de.size) & (slack == 0))
+            done = (time >= 1) | (
+                collapsed(de.population, ctx._replace(tol=jnp.zeros(())), de.size) & (slack == 0)
+            )
         else:
             done = collapsed(de.population, ctx, de.size) & (slack == 0)
         return self._turned(state._replace(de=de, settled=state.settled | done), DE, done, ctx)

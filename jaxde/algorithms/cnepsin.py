@@ -63,7 +63,9 @@ class LSHADEcnEpSin(Shrinking):
         assert ready.population is not None
         # Beyond 100,000 members the count would take long, and its ratio to the budget is known.
         first = min(ready.population, 100_000)
-        counted = task.max_evals and count_generations(first, task.max_evals * first // ready.population)
+        counted = task.max_evals and count_generations(
+            first, task.max_evals * first // ready.population
+        )
         limits = [limit for limit in (counted, task.max_generations) if limit is not None]
         return ready.replace(generations=self.generations or float(max(1, min(limits))))
 
@@ -91,14 +93,18 @@ class LSHADEcnEpSin(Shrinking):
             near = distance <= jnp.sort(distance)[(state.size + 1) // 2 - 1]
             return rotated(taken, x, mutants, principal_axes(x, near))
 
-        trials = lax.cond(rng.bernoulli((), self.pc), along_axes, lambda: jnp.where(taken, mutants, x))
+        trials = lax.cond(
+            rng.bernoulli((), self.pc), along_axes, lambda: jnp.where(taken, mutants, x)
+        )
         return Batch(trials, x, (F, CR, frequency, rising))
 
     def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
         (F, CR, frequency, rising), size = notes, nearest(self.size_at(ctx.progress))
         successes = jnp.sum(trials.fitness < state.population.fitness)
         # The scheme that was not used is booked one success in two trials.
-        entry = jnp.where(rows(2)[:, None] == rising, jnp.stack([successes, state.size])[None], rows(2)[None] + 1)
+        entry = jnp.where(
+            rows(2)[:, None] == rising, jnp.stack([successes, state.size])[None], rows(2)[None] + 1
+        )
         population, archive, w = survive(ctx.rng, state, trials, size, ARCHIVE_RATE, ties_win=False)
         slot = state.memory.current()
         learned = lehmer_mean(F, w), lehmer_cr(CR, w, slot[1]), lehmer_mean(frequency, w)

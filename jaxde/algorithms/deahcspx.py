@@ -55,7 +55,9 @@ class DEahcSPX(Algorithm):
         return State(population, jnp.concatenate([best, *partners]), jnp.array(True))
 
     def phases(self) -> tuple[Phase, ...]:
-        return Phase(self.ask, self.tell), Phase(self._ask_child, self._tell_child, generation=False)
+        return Phase(self.ask, self.tell), Phase(
+            self._ask_child, self._tell_child, generation=False
+        )
 
     def phase(self, state: State, ctx: Context) -> Array:
         return state.climbing

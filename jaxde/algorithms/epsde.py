@@ -51,7 +51,9 @@ class EPSDE(Algorithm):
 
     def init(self, population: Population, ctx: Context) -> State:
         n, store = len(population.x), jnp.zeros(SETTINGS, ctx.space.dtype)
-        return State(population, ctx.rng.integers(n, SETTINGS), store, jnp.zeros(n, bool), store[:WINDOW])
+        return State(
+            population, ctx.rng.integers(n, SETTINGS), store, jnp.zeros(n, bool), store[:WINDOW]
+        )
 
     def ask(self, state: State, ctx: Context) -> Batch:
         rng, x, n = ctx.rng, state.population.x, len(state.settings)

@@ -38,7 +38,9 @@ class JSO(Shrinking):
         rng, t, x, n = ctx.rng, ctx.progress, state.population.x, len(state.population.x)
         centre, mean = state.memory.pinned(0.9).recall(rng, n)
         F = jnp.minimum(draw_f(rng, n, centre), jnp.where(t < 0.6, 0.7, 1))
-        CR = jnp.maximum(draw_cr(rng, n, mean), jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0)))
+        CR = jnp.maximum(
+            draw_cr(rng, n, mean), jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0))
+        )
         elite = elite_size(self.p * (1 - t / 2) * state.size)
         (pbest,) = distinct(rng, n, 1, elite, avoid=[jnp.where(t < 0.5, rows(n), n)])
         K = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))

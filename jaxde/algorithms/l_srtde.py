@@ -56,7 +56,9 @@ class LSRTDE(Shrinking):
     def ask(self, state: State, ctx: Context) -> Batch:
         rng, top, newest = ctx.rng, state.population.x, state.fronts.newest
         (mean,) = state.memory.recall(rng, len(top))
-        target, pbest, r1, r2, F, CR = state.fronts.choose(rng, newest.fitness.order(), state.size, mean)
+        target, pbest, r1, r2, F, CR = state.fronts.choose(
+            rng, newest.fitness.order(), state.size, mean
+        )
         x = take(newest.x, target)
         mutants = towards(x, take(top, pbest), take(newest.x, r1), take(top, r2), F)
         taken = binomial_mask(rng, x.shape, CR)

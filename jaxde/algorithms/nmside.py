@@ -46,7 +46,9 @@ class NMSIDE(Algorithm):
         return State(population, jnp.zeros(len(population.x), jnp.int32), population.x[0])
 
     def phases(self) -> tuple[Phase, ...]:
-        return Phase(self.ask, self.tell), Phase(self._ask_moves, self._tell_moves, generation=False)
+        return Phase(self.ask, self.tell), Phase(
+            self._ask_moves, self._tell_moves, generation=False
+        )
 
     def phase(self, state: State, ctx: Context) -> Array:
         return state.failures.max() >= self.ST
@@ -67,7 +69,11 @@ class NMSIDE(Algorithm):
         F = rng.uniform(n, self.F_min, self.F_max)
         if self.mutation == "prbest":
             order, half = state.population.fitness.order(), n // 2
-            ranks = self._guide_ranks(n, ctx), rng.integers(n, half), half + rng.integers(n, n - half)
+            ranks = (
+                self._guide_ranks(n, ctx),
+                rng.integers(n, half),
+                half + rng.integers(n, n - half),
+            )
             guide, better, worse = (take(x, take(order, rank)) for rank in ranks)
             mutants = towards(x, guide, better, worse, F)
         else:

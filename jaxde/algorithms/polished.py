@@ -38,7 +38,9 @@ class Polished(Algorithm):
         if not task.differentiable:
             return inner  # type: ignore[return-value]
         share = min(0.1, (2000 + 200 * task.dim) / (task.max_evals or 1))
-        return self.replace(inner=inner, population=inner.population, repair=inner.repair, share=share)
+        return self.replace(
+            inner=inner, population=inner.population, repair=inner.repair, share=share
+        )
 
     def _early(self, ctx: Context) -> Context:
         """The algorithm's schedules end where the polish begins."""
@@ -69,7 +71,9 @@ class Polished(Algorithm):
 
     def phases(self) -> tuple[Phase, ...]:
         inner = (
-            phase._replace(ask=functools.partial(self._ask, phase), tell=functools.partial(self._tell, phase))
+            phase._replace(
+                ask=functools.partial(self._ask, phase), tell=functools.partial(self._tell, phase)
+            )
             for phase in self.inner.phases()
         )
         return Phase(self.ask, self.tell, generation=False, gradient=True), *inner

@@ -63,11 +63,18 @@ class RDEx(Shrinking):
         return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]
 
     def ask(self, state: State, ctx: Context) -> Batch:
-        rng, top, newest, n = ctx.rng, state.population, state.fronts.newest, len(state.population.x)
+        rng, top, newest, n = (
+            ctx.rng,
+            state.population,
+            state.fronts.newest,
+            len(state.population.x),
+        )
         order = newest.fitness.order()
         target, *plain = state.fronts.choose(rng, order, state.size, state.memory.recall(rng, n)[1])
         ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
-        pbest, r1, r2, F, CR = select(ordered, self._choose_ordered(state, order, target, ctx), plain)
+        pbest, r1, r2, F, CR = select(
+            ordered, self._choose_ordered(state, order, target, ctx), plain
+        )
         trio = [top[pbest], newest[r1], top[r2]]
         for i in 0, 1, 0:  # sorts the three: best, middle, worst
             a, b = trio[i : i + 2]
@@ -81,7 +88,9 @@ class RDEx(Shrinking):
 
     def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
         target, ordered, F, realised = notes
-        told, gains = l_srtde.judge(l_srtde.State(*state[:4]), trials, target, self.size_at(ctx.progress))
+        told, gains = l_srtde.judge(
+            l_srtde.State(*state[:4]), trials, target, self.size_at(ctx.progress)
+        )
         weights = scaled(gains)
         CR = (state.memory.current()[1] + lehmer_mean(realised, weights, 1)) / 2
         memory = state.memory.record((lehmer_mean(F, weights, 1), CR), told.fronts.success_rate)

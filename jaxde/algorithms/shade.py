@@ -32,7 +32,9 @@ class SHADE(Algorithm):
         centre, mean = state.memory.recall(rng, n)
         F, CR = draw_f(rng, n, centre), draw_cr(rng, n, mean)
         ranks = elite_ranks(rng, n, rng.uniform(n, 2, max(2, 0.2 * n)))
-        mutants = current_to_pbest(rng, x, state.archive, take(state.population.fitness.order(), ranks), F)
+        mutants = current_to_pbest(
+            rng, x, state.archive, take(state.population.fitness.order(), ranks), F
+        )
         return Batch(binomial(rng, x, mutants, CR), x, (F, CR))
 
     def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:

@@ -49,7 +49,9 @@ class Shrinking(Algorithm):
     def _tell(self, height: int, state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
         told = self.tell(self._slice(state, height, ctx), trials, notes, ctx)
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice(whole, part.astype(whole.dtype), (0,) * part.ndim),
+            lambda whole, part: lax.dynamic_update_slice(
+                whole, part.astype(whole.dtype), (0,) * part.ndim
+            ),
             state,
             told,
         )

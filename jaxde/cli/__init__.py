@@ -14,7 +14,7 @@ _CACHE_BYTES = 2**30
 
 def _use_cache() -> None:
     """Keep compiled loops in the user's cache folder, unless JAX has been told of another."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = platformdirs.user_cache_path("jaxde")
     try:

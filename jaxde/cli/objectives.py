@@ -28,7 +28,9 @@ def load_function(reference: str) -> Any:
     finally:
         del sys.modules[module.__name__]
     if not callable(getattr(module, name, None)):
-        own = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__]
+        own = [
+            k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
+        ]
         raise ValueError(f"{file} has no function {name!r}; it defines {', '.join(own) or 'none'}")
     return getattr(module, name)
 

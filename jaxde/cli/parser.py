@@ -101,7 +101,9 @@ def make_parser() -> argparse.ArgumentParser:
         add_options(sub)
         sub.add_argument("--seed", type=int, default=0, help="the random seed (0)")
         if name != "run":
-            sub.add_argument("--out", metavar="DIR", help="a folder for the results; resumes from it")
+            sub.add_argument(
+                "--out", metavar="DIR", help="a folder for the results; resumes from it"
+            )
     listing = group.add_parser("list", help="list the algorithms and problems")
     listing.add_argument("--json", action="store_true", help="print one JSON object")
     listing.set_defaults(command=commands.list_names)

@@ -65,8 +65,8 @@ def _repeats(fun: Any, space: Any) -> bool:
 
 
 def _as_json(facts: dict[str, Any], result: Any) -> str:
-    def listed(values: np.ndarray) -> Any:  # JSON has no NaN or infinity
-        return np.where(np.isfinite(values), values.astype(object), None).tolist()
+    def listed(values: Any) -> Any:  # JSON has no NaN or infinity
+        return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
     fields = "fun", "x", "nfev", "nit", "violation", "success"
     runs = {name: listed(getattr(result, name)) for name in fields}
@@ -112,7 +112,9 @@ def run(options: Namespace) -> int:
         watch = Watch(max_time=options.max_time, checkpoint=options.checkpoint)
         try:
             with progress_bar(algorithm.name) as watch.report:
-                result: Any = search(job, objective, as_key(options.seed), options.runs, "auto", watch)
+                result: Any = search(
+                    job, objective, as_key(options.seed), options.runs, "auto", watch
+                )
         except KeyboardInterrupt:
             if watch.partial is None or not np.any(watch.partial.nfev):
                 raise

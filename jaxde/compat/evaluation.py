@@ -46,9 +46,12 @@ class Evaluation:
         for given in self.constraints:
             if not (hasattr(given, "lb") and hasattr(given, "ub")):
                 raise ValueError(
-                    f"a constraint must be a NonlinearConstraint, LinearConstraint or Bounds, not {given!r}"
+                    f"a constraint must be a NonlinearConstraint, LinearConstraint or Bounds, "
+                    f"not {given!r}"
                 )
-        self.matrices = [dense(c.A, space.dim) if hasattr(c, "A") else None for c in self.constraints]
+        self.matrices = [
+            dense(c.A, space.dim) if hasattr(c, "A") else None for c in self.constraints
+        ]
 
     def _columns(self, x: np.ndarray, *args: Any) -> np.ndarray:
         self.nfev += 1
@@ -65,7 +68,9 @@ class Evaluation:
         self.nfev += 0 if self.vectorized else len(x)
         caller = self.host
         if self.mapper:
-            outputs = iter(list(self.mapper(functools.partial(_call, self.func, self.args), x.copy())))
+            outputs = iter(
+                list(self.mapper(functools.partial(_call, self.func, self.args), x.copy()))
+            )
             caller = host(lambda *_: next(outputs))
         try:
             return caller.evaluate("objective", self.space, x, self.args, math.inf)[:, 0]

@@ -17,11 +17,20 @@ from jaxde.engine.layout import Layout
 class Evolution:
     """Evaluates the first population as it is made. Needs x64 to be on."""
 
-    def __init__(self, method: Dithered, evaluate: Evaluation, first: np.ndarray, strategy: Any, rng: Any) -> None:
+    def __init__(
+        self, method: Dithered, evaluate: Evaluation, first: np.ndarray, strategy: Any, rng: Any
+    ) -> None:
         self.evaluate, self.space, self.strategy, self.rng = evaluate, evaluate.space, strategy, rng
         self.starts, self.nit = range(0, len(first), method.block), 0
         constrained = bool(evaluate.constraints)
-        job = make_job(method, self.space, constrained=constrained, differentiable=None, max_evals=2**62, x0=first)
+        job = make_job(
+            method,
+            self.space,
+            constrained=constrained,
+            differentiable=None,
+            max_evals=2**62,
+            x0=first,
+        )
         layout = Layout(tuple(jax.local_devices(backend="cpu")[:1]), 1, vmap=False)
         self.runner = Runner(job, None, as_key(int.from_bytes(rng.bytes(8))), layout)
         self.lane = Lane(np.zeros(1))
@@ -57,7 +66,9 @@ class Evolution:
         for start in self.starts:
             if callable(self.strategy):
                 self._look()
-                self.runner.overrule(self.lane, self._own_trials(self.swap[start : start + self.starts.step]))
+                self.runner.overrule(
+                    self.lane, self._own_trials(self.swap[start : start + self.starts.step])
+                )
             self._exchange()
         self.nit += 1
         self._look()

@@ -58,4 +58,6 @@ class Dithered(Algorithm):
         trials = trials[jnp.clip(place, 0, self.block - 1)]
         won = (place >= 0) & (place < self.block) & (trials.fitness <= state.population.fitness)
         population, cursor = state.population.accept(trials, won), state.cursor + self.block
-        return select(cursor < len(won), State(population, cursor, state.F), self.init(population, ctx))
+        return select(
+            cursor < len(won), State(population, cursor, state.F), self.init(population, ctx)
+        )

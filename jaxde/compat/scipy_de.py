@@ -33,7 +33,10 @@ def _resolve_calls(updating: str, workers: Any, vectorized: bool) -> tuple[bool,
     if vectorized and workers != 1:
         _warn("the 'workers' keyword takes precedence, so calls are not vectorized")
     if immediate and (vectorized or workers != 1):
-        _warn(f"the '{'vectorized' if workers == 1 else 'workers'}' keyword needs updating='deferred', which is used")
+        _warn(
+            f"the '{'vectorized' if workers == 1 else 'workers'}' keyword "
+            "needs updating='deferred', which is used"
+        )
     return immediate and not vectorized and workers == 1, vectorized and workers == 1
 
 
@@ -42,7 +45,9 @@ def _generator(rng: Any, seed: Any) -> np.random.Generator:
         raise TypeError("differential_evolution() takes rng or its older name seed, not both")
     given = seed if rng is None else rng
     if given is None or given is np.random or isinstance(given, np.random.RandomState):
-        given = int.from_bytes((given or np.random).bytes(16))  # np.random.seed() counts, as in SciPy
+        given = int.from_bytes(
+            (given or np.random).bytes(16)
+        )  # np.random.seed() counts, as in SciPy
     return np.random.default_rng(given)
 
 
@@ -76,14 +81,22 @@ def _first_population(init: Any, popsize: int, x0: Any, space: Space, rng: Any) 
     return points
 
 
-def _method(strategy: Any, mutation: Any, recombination: float, n: int, immediate: bool) -> Dithered:
+def _method(
+    strategy: Any, mutation: Any, recombination: float, n: int, immediate: bool
+) -> Dithered:
     factors = np.sort(np.ravel(mutation).astype(float))
-    if len(factors) not in (1, 2) or not (np.isfinite(factors).all() and 0 <= factors[0] <= factors[-1] < 2):
-        raise ValueError(f"mutation must be a number in [0, 2), or a pair of them, not {mutation!r}")
+    if len(factors) not in (1, 2) or not (
+        np.isfinite(factors).all() and 0 <= factors[0] <= factors[-1] < 2
+    ):
+        raise ValueError(
+            f"mutation must be a number in [0, 2), or a pair of them, not {mutation!r}"
+        )
     checks.within("recombination", recombination, 0, 1)
     return Dithered(
         population=n,
-        strategy="best1bin" if callable(strategy) else checks.known("strategy", strategy, STRATEGIES),
+        strategy="best1bin"
+        if callable(strategy)
+        else checks.known("strategy", strategy, STRATEGIES),
         block=min(n, max(_LEAST_BLOCK, -(-n // _BLOCKS))) if immediate else n,
         F_min=float(factors[0]),
         F_max=float(factors[-1]),
@@ -118,7 +131,9 @@ def _polish(run: Evolution, polish: Any, constraints: Any, disp: bool) -> dict[s
 
     found = polish(fun, x, bounds=optimize.Bounds(lower, upper), constraints=constraints)
     if not isinstance(found, optimize.OptimizeResult):
-        raise ValueError("The result from a user defined polishing function must be an OptimizeResult")
+        raise ValueError(
+            "The result from a user defined polishing function must be an OptimizeResult"
+        )
     x = np.clip(found.x, lower, upper)
     if not found.fun < run.energies[0] or any(e.any() for e in evaluate.excesses(x[None])):
         return {}

@@ -170,7 +170,9 @@ def describe(algorithm: Algorithm) -> str:
     parts = []
     for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
         value = getattr(algorithm, field.name)
-        text = describe(value) if isinstance(value, Algorithm) else getattr(value, "__name__", value)
+        text = (
+            describe(value) if isinstance(value, Algorithm) else getattr(value, "__name__", value)
+        )
         parts.append(f"{field.name}={text!s}")
     return f"{algorithm.name}({', '.join(sorted(parts))})"
 

@@ -72,10 +72,14 @@ class Checkpoint:
         if changed := files.differences(header.get("settings", {}), self.settings):
             raise self._foreign(f"they differ in {changed}")
         template, axes = _named(self.runner.template), self.runner.template.nfev.ndim
-        wanted = {name: ((len(self.runs), *a.shape[axes:]), a.dtype) for name, a in template.items()}
+        wanted = {
+            name: ((len(self.runs), *a.shape[axes:]), a.dtype) for name, a in template.items()
+        }
         if wanted != {name: (a.shape, a.dtype) for name, a in arrays.items()}:
             raise self._foreign("the algorithm's state has another form")
-        state = jax.tree.structure(self.runner.template).unflatten([arrays[n] for n in template])
+        state = jax.tree.unflatten(
+            jax.tree.structure(self.runner.template), [arrays[n] for n in template]
+        )
         if state.nfev[0] > 0:
             self._check_objective(np.array(jax.tree.leaves(state.witness))[:, 0])
         for lane in lanes:

@@ -55,7 +55,7 @@ class Driver:
         self.deadline = math.inf
         self.stopped = Status.RUNNING
         self.finished: list[Result] = []
-        self.x64 = jax.config.jax_enable_x64
+        self.x64 = jax.enable_x64.value
 
     def _waves(self) -> list[range]:
         leaves = jax.tree.leaves(self.runner.template)

@@ -23,15 +23,18 @@ def _ask(job: Job, rows: int, index: int, state: State) -> Asked:
 def begin(job: Job, key: Array, run: Array) -> State:
     """The first state, with the first population asked."""
     state = steps.initial(job, key, run)
-    rows = max(
-        jax.eval_shape(lambda phase=phase: phase.ask(state.algorithm, ctx).x).shape[0]
-        for phase in steps.phases(job)
-        for ctx in [steps.context(job, state, "shapes")]
-    )
+
+    def every_batch() -> list[Array]:
+        ctx = steps.context(job, state, "shapes")
+        return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)]
+
+    rows = max(x.shape[0] for x in jax.eval_shape(every_batch))
     return state._replace(asked=_ask(job, rows, 0, state))
 
 
-def tell(job: Job, state: State, fitness: Fitness, gradient: Array | None = None, fuse: bool = False) -> State:
+def tell(
+    job: Job, state: State, fitness: Fitness, gradient: Array | None = None, fuse: bool = False
+) -> State:
     """Absorb the fitness of the rows that were asked, and ask for the next ones."""
     asked, phases = state.asked, steps.phases(job)
     assert asked is not None

@@ -100,7 +100,18 @@ def make_job(
             return (jnp if is_traced(value) else np).asarray(value, space.dtype)
 
     algorithm, target, tol, accuracy = jax.tree.map(real, (algorithm, target, tol, accuracy))
-    budgets: list[Any] = [np.asarray(most if n is None else n, counter) for n in (evals, generations)]
+    budgets: list[Any] = [
+        np.asarray(most if n is None else n, counter) for n in (evals, generations)
+    ]
     return Job(
-        algorithm, space, points, budgets[0], budgets[1], target, tol, accuracy, constrained, history
+        algorithm,
+        space,
+        points,
+        budgets[0],
+        budgets[1],
+        target,
+        tol,
+        accuracy,
+        constrained,
+        history,
     )

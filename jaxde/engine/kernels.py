@@ -41,7 +41,9 @@ _PLAIN = frozenset(
 
 
 def _is_plain(equation: Any) -> bool:
-    inner = (nested for jaxpr in jaxprs_in_params(equation.params) for nested, _ in equations(jaxpr))
+    inner = (
+        nested for jaxpr in jaxprs_in_params(equation.params) for nested, _ in equations(jaxpr)
+    )
     return all(
         (e.primitive.name in _PLAIN or _is_inner_product(e))
         and extent(e) <= _LARGEST
@@ -81,8 +83,12 @@ def _evaluate(jaxpr: Any, eqns: list[Any], values: dict[Any, Any]) -> None:
         part = list(group)
         reads, writes = _reads(part, values), [v for e in part for v in e.outvars]
         info = jaxpr.debug_info.with_unknown_names()
-        piece = jaxpr.replace(constvars=[], invars=reads, outvars=writes, eqns=part, debug_info=info)
-        values.update(zip(writes, jax.core.eval_jaxpr(piece, [], *_read(reads, values)), strict=True))
+        piece = jaxpr.replace(
+            constvars=[], invars=reads, outvars=writes, eqns=part, debug_info=info
+        )
+        values.update(
+            zip(writes, jax.core.eval_jaxpr(piece, [], *_read(reads, values)), strict=True)
+        )
 
 
 def _is_barrier(equation: Any) -> bool:
@@ -118,13 +124,15 @@ def fused(fun: Callable[[Any], T]) -> Callable[[Any], T]:
         jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
         inputs = (*closed.consts, *jax.tree.leaves(state))
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-        stretches = [(plain, list(eqns)) for plain, eqns in itertools.groupby(jaxpr.eqns, _is_plain)]
+        stretches = [
+            (plain, list(eqns)) for plain, eqns in itertools.groupby(jaxpr.eqns, _is_plain)
+        ]
         for index, (plain, eqns) in enumerate(stretches):
             if plain and len(eqns) >= _SHORTEST:
                 later = (v for _, rest in stretches[index + 1 :] for e in rest for v in e.invars)
                 _as_kernel(jaxpr, eqns, values, _variables([*later, *jaxpr.outvars]))
             else:
                 _evaluate(jaxpr, eqns, values)
-        return jax.tree.structure(shapes).unflatten(_read(jaxpr.outvars, values))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _read(jaxpr.outvars, values))
 
     return wrapped

@@ -111,7 +111,7 @@ class Runner:
 
     def state(self, lane: Lane) -> State:
         """The lane's state on the host, with a leading axis of runs."""
-        return self._per_run(self._structure.unflatten(self._leaves(lane)))
+        return self._per_run(jax.tree.unflatten(self._structure, self._leaves(lane)))
 
     def restore(self, lane: Lane, state: State) -> None:
         """The reverse of ``state``."""

@@ -74,7 +74,7 @@ class Layout(NamedTuple):
 
 def local_devices() -> tuple[Any, ...]:
     """The devices to use: all of this process's, unless ``jax.default_device`` names one."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return tuple(jax.local_devices()) if chosen is None else (chosen,)
@@ -97,7 +97,9 @@ def choose(job: Job, objective: Objective, runs: int, batching: str) -> Layout:
         return Layout(devices, len(devices), vmap=False)
     assert job.algorithm.population is not None
     size = memory.run_bytes(job.algorithm.population, job.space)
-    size += 4 * job.algorithm.population * job.space.dtype.itemsize * (program.peak if program else 0)
+    size += (
+        4 * job.algorithm.population * job.space.dtype.itemsize * (program.peak if program else 0)
+    )
     most = max(1, memory.capacity() // (4 * size)) * len(devices)
     waves = -(-runs // most)
     return Layout(devices, -(-runs // (waves * len(devices))) * len(devices), vmap=True)

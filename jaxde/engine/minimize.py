@@ -121,7 +121,9 @@ def set_up(
         constraints = as_list(fun.constraints) + as_list(constraints)
         offset, noisy, fun = fun.optimum - fun.bias, fun.noisy, fun.objective
     elif bounds is None:
-        raise TypeError("minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem")
+        raise TypeError(
+            "minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem"
+        )
     space = make_space(bounds, integers)
     shift: Any = np.asarray(offset, space.dtype) if offset else None
     objective = Objective(

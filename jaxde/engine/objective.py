@@ -35,7 +35,7 @@ class Hosted(Struct):
             given = map(np.asarray, values)
             filled = (next(given) if is_traced(leaf) else leaf for leaf in leaves)
             return fun.evaluate(
-                role, space, x, structure.unflatten(filled) if values else args, deadline
+                role, space, x, jax.tree.unflatten(structure, filled) if values else args, deadline
             )
 
         return cls(call, inputs)
@@ -88,7 +88,7 @@ class Objective(Struct):
     fun: Term
     constraints: tuple[Term, ...]
     offset: Array | None  # subtracted from the values of a problem whose optimum is not 0
-    noisy: bool = static(False)
+    noisy: bool = static(default=False)
 
     @property
     def on_host(self) -> bool:

@@ -53,7 +53,7 @@ def programs(shared: Shared, layout: Layout) -> Programs:
 
 @functools.lru_cache(maxsize=48)
 def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: Any) -> Programs:
-    example: Shared = structure.unflatten(kinds)
+    example: Shared = jax.tree.unflatten(structure, kinds)
     on_host = example.objective is None
     lane = (layout.width,) if layout.stacked else ()
 
@@ -63,13 +63,16 @@ def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: 
     def advance(shared: Shared, own: Any) -> Any:
         assert shared.objective is not None
         mesh = layout.mesh if layout.spread else None
-        state = loop.advance(shared.job, shared.objective, *own, layout.fuse, mesh)
+        state, quota = own
+        state = loop.advance(shared.job, shared.objective, state, quota, layout.fuse, mesh)
         return state, gauge(shared.job, state)
 
     def tell(shared: Shared, own: Any) -> Any:
         state, (values, violations, size) = own
         state = state._replace(asked=Asked(state.asked.x, size))
-        state = exchange.tell(shared.job, state, Fitness.measured(values, violations), fuse=layout.fuse)
+        state = exchange.tell(
+            shared.job, state, Fitness.measured(values, violations), fuse=layout.fuse
+        )
         return state, gauge(shared.job, state)
 
     def finish(shared: Shared, state: State) -> Any:
@@ -79,7 +82,9 @@ def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: 
         own_kinds, own_structure = jax.tree.flatten(own)
 
         def on_leaves(common: list[Any], leaves: list[Any]) -> Any:
-            out = layout.lift(fun)(structure.unflatten(common), own_structure.unflatten(leaves))
+            out = layout.lift(fun)(
+                jax.tree.unflatten(structure, common), jax.tree.unflatten(own_structure, leaves)
+            )
             return jax.tree.leaves(out) if flat else out
 
         each = layout.sharding(per_run=True)

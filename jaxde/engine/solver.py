@@ -17,7 +17,7 @@ from jaxde.engine.job import Job, as_args, make_job
 from jaxde.engine.objective import Objective, constraint_terms, objective_term, violations
 from jaxde.engine.steps import Asked, State
 
-_begin, _tell, _result = map(jax.jit, (exchange.begin, exchange.tell, steps.result))
+_begin, _tell, _result = jax.jit(exchange.begin), jax.jit(exchange.tell), jax.jit(steps.result)
 
 
 def _asked(state: State) -> Asked:

@@ -158,7 +158,9 @@ def absorb(
         state = state._replace(history=entries)
     if state.reached is not None:
         now = _meets(state, job.accuracy) & (state.reached[0] < 0)
-        state = state._replace(reached=select(now, jnp.stack([state.nit, state.nfev]), state.reached))
+        state = state._replace(
+            reached=select(now, jnp.stack([state.nit, state.nfev]), state.reached)
+        )
     following = jnp.int32(job.algorithm.phase(state.algorithm, ctx))
     return state._replace(
         key=next_key(state.key, state.nfev),

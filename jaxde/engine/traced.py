@@ -114,7 +114,9 @@ def trace(
 
     def flat(x: Array, values: list[Any], *key: Array) -> Array:
         given = iter(values)
-        f, rest = structure.unflatten([next(given) if _is_numeric(a) else a for a in leaves])
+        f, rest = jax.tree.unflatten(
+            structure, [next(given) if _is_numeric(a) else a for a in leaves]
+        )
         return _as_array(role, f(space.unflatten(x), *key, *rest))
 
     point = jax.ShapeDtypeStruct((space.dim,), space.dtype)

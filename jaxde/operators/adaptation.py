@@ -88,7 +88,9 @@ class Memory(NamedTuple):
 
     def pinned(self, value: float) -> Self:
         """The memory with its last slot reading ``value``."""
-        return self._replace(slots=put(self.slots, len(self.slots) - 1, jnp.full_like(self.slots[0], value)))
+        return self._replace(
+            slots=put(self.slots, len(self.slots) - 1, jnp.full_like(self.slots[0], value))
+        )
 
     def current(self) -> Array:
         """The slot that is written next."""

@@ -45,7 +45,9 @@ class Fronts(NamedTuple):
 
         def by_rank() -> Array:  # weight exp(-3 rank / size): an exponential, wrapped round
             share = rng.exponential(n) / 3
-            return take(order, jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32))
+            return take(
+                order, jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32)
+            )
 
         r1 = redrawn(by_rank, pbest, size=size)
         (r2,) = distinct(rng, n, 1, size, avoid=[pbest, r1])

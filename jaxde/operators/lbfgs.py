@@ -50,7 +50,9 @@ class Descent(NamedTuple):
         zero, no = jnp.zeros((), space.dtype), jnp.array(False)
         memory = _optimizer().init(point.x)
         counts = jnp.int32(-1), jnp.int32(0)
-        return cls(point, scale, 0 * scale, zero, zero, jnp.stack([zero, zero]), *counts, memory, no, no)
+        return cls(
+            point, scale, 0 * scale, zero, zero, jnp.stack([zero, zero]), *counts, memory, no, no
+        )
 
     def ask(self, ctx: Context) -> Batch:
         """The next point on the line, projected into the box."""
@@ -69,7 +71,12 @@ class Descent(NamedTuple):
 
         change = trial.fitness.value - old.value
         inside = (trial.x > ctx.space.lower) & (trial.x < ctx.space.upper)
-        lower = sound & smooth & (change < 0) & ((change <= _ARMIJO * self.step * self.slope) | ~inside.all())
+        lower = (
+            sound
+            & smooth
+            & (change < 0)
+            & ((change <= _ARMIJO * self.step * self.slope) | ~inside.all())
+        )
         flatter = jnp.sum(projected * self.direction, where=inside) >= _CURVATURE * self.slope
         taken = (first & sound & smooth) | (lower & (flatter | (self.tries >= _TRIES // 2)))
 
@@ -96,7 +103,9 @@ class Descent(NamedTuple):
         memory = jax.tree.map(lambda a: jnp.where(bent, a, jnp.zeros_like(a)), self.memory)
         direction, updated = _optimizer().update(gradient, memory, position)
         unit = gradient / jnp.abs(gradient).max()
-        direction = jnp.where(blocked, 0, -jnp.where(memory.count > 0, direction, _FIRST_STEP * unit))
+        direction = jnp.where(
+            blocked, 0, -jnp.where(memory.count > 0, direction, _FIRST_STEP * unit)
+        )
         slope, stalls = jnp.sum(gradient * direction), jnp.where(slight, self.stalls + 1, 0)
         return self._replace(
             point=point,

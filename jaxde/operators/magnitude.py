@@ -19,7 +19,11 @@ def sample_by_magnitude(rng: Stream, space: Space, n: int) -> Array:
     """Uniform points; but three in four are uniform in the logarithm of such variables."""
     share, wide = rng.uniform((n, space.dim)), _is_wide(space)
     span = jnp.log(jnp.where(wide, space.high / space.low, 1))
-    x = jnp.where(wide & rng.bernoulli((n, 1), 0.75), space.low * jnp.exp(share * span), space.low + share * space.width)
+    x = jnp.where(
+        wide & rng.bernoulli((n, 1), 0.75),
+        space.low * jnp.exp(share * span),
+        space.low + share * space.width,
+    )
     return jnp.clip(x, space.low, space.high)
 
 

@@ -39,7 +39,14 @@ def mutate(name: str, rng: Stream, population: Population, F: Any, K: Any = None
     return mutant(name, population, distinct(rng, len(population.x), DONORS[name]), F, K)
 
 
-def mutant(name: str, population: Population, donors: list[Array], F: Any, K: Any = None, current: Array | None = None) -> Array:
+def mutant(
+    name: str,
+    population: Population,
+    donors: list[Array],
+    F: Any,
+    K: Any = None,
+    current: Array | None = None,
+) -> Array:
     """The same with given donors, and perhaps for some members, ``current``, alone."""
     F = column(F)
     K = F if K is None else column(K)
@@ -80,7 +87,12 @@ def towards(x: Array, guide: Array, plus: Array, minus: Array, F: Any, K: Any = 
 
 
 def mixed_mutants(
-    names: tuple[str, ...], chosen: Array, population: Population, donors: list[Array], F: Any, K: Any
+    names: tuple[str, ...],
+    chosen: Array,
+    population: Population,
+    donors: list[Array],
+    F: Any,
+    K: Any,
 ) -> Array:
     """For each member, the mutant of the mutation that ``chosen`` picks from ``names``."""
     chosen = jnp.broadcast_to(column(chosen), population.x.shape)

@@ -21,10 +21,10 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
     def passed(x: Array) -> Array:
         return jnp.where(x < lower, lower, upper)
 
-    if rule == "clip" or (rule == "midpoint" and parents is None):
-        return jnp.where(inside(x), x, passed(x))
-    if rule == "midpoint":
+    if rule == "midpoint" and parents is not None:
         return jnp.where(inside(x), x, 0.5 * passed(x) + 0.5 * parents)
+    if rule in ("clip", "midpoint"):
+        return jnp.where(inside(x), x, passed(x))
 
     def mend(x: Array) -> Array:
         if rule == "redraw":

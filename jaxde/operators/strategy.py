@@ -35,10 +35,16 @@ def _rates(n: int, dim: int) -> _Rates:
     mass, bad_mass = (float(w.sum() ** 2 / (w @ w)) for w in (good, bad))
     rank_one = 2 / ((dim + 1.3) ** 2 + mass)
     rank_mu = min(1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
-    limits = 1 + rank_one / rank_mu, 1 + 2 * bad_mass / (mass + 2), (1 - rank_one - rank_mu) / (dim * rank_mu)
+    limits = (
+        1 + rank_one / rank_mu,
+        1 + 2 * bad_mass / (mass + 2),
+        (1 - rank_one - rank_mu) / (dim * rank_mu),
+    )
     path = (mass + 2) / (dim + mass + 5)
     damping = 1 + path + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1)
-    return _Rates(good / good.sum() - min(limits) * bad / bad.sum(), mass, path, damping, rank_one, rank_mu)
+    return _Rates(
+        good / good.sum() - min(limits) * bad / bad.sum(), mass, path, damping, rank_one, rank_mu
+    )
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -61,7 +67,9 @@ def into_box(y: Array, space: Space) -> Array:
     y = jnp.where((y < low) | (y > high), y - jnp.where(jnp.isfinite(period), turns * period, 0), y)
     y = jnp.where(y < low, 2 * low - y, jnp.where(y > high, 2 * high - y, y))
     x = jnp.where(y - low < 2 * margin, space.lower + (y - low) * ((y - low) / (4 * margin)), y)
-    return jnp.where(high - y < 2 * margin, space.upper - (high - y) * ((high - y) / (4 * margin)), x)
+    return jnp.where(
+        high - y < 2 * margin, space.upper - (high - y) * ((high - y) / (4 * margin)), x
+    )
 
 
 def _out_of_box(x: Array, space: Space) -> Array:
@@ -93,13 +101,26 @@ class Strategy(NamedTuple):
         )
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)
         identity = jnp.eye(len(x), dtype=x.dtype)
-        return cls(mean, scale / 2, one, identity, 0 * one * scale, like.only(False), zero, zero, zero, zero > 0)
+        return cls(
+            mean,
+            scale / 2,
+            one,
+            identity,
+            0 * one * scale,
+            like.only(False),
+            zero,
+            zero,
+            zero,
+            zero > 0,
+        )
 
     def ask(self, n: int, ctx: Context) -> Batch:
         """``n`` samples, with their deviates as notes."""
         z = lax.optimization_barrier(ctx.rng.normal((n, len(self.mean))))
         steps = _product(z, self.shape)
-        return Batch(into_box(self.mean + self.sigma * self.scale * steps, ctx.space), notes=(z, steps))
+        return Batch(
+            into_box(self.mean + self.sigma * self.scale * steps, ctx.space), notes=(z, steps)
+        )
 
     def tell(self, fitness: Fitness, notes: Any, haste: Any, ctx: Context) -> Self:
         """Move towards the better samples, stretch along them, and shrink along the worse.
@@ -114,7 +135,9 @@ class Strategy(NamedTuple):
         pull = np.maximum(rates.weights, 0).astype(dtype)[:, None]
         drift = math.sqrt(rates.path * (2 - rates.path) * rates.mass) * jnp.sum(pull * z, axis=0)
         path = (1 - rates.path) * self.path + drift
-        weights = rates.weights.astype(dtype) * jnp.where(rates.weights < 0, dim / jnp.sum(z**2, axis=1), 1)
+        weights = rates.weights.astype(dtype) * jnp.where(
+            rates.weights < 0, dim / jnp.sum(z**2, axis=1), 1
+        )
         keep = 1 - (rates.rank_one + rates.rank_mu * float(rates.weights.sum())) / 2
         shape = keep * self.shape + rates.rank_mu / 2 * _product(z.T, weights[:, None] * steps)
         shape += rates.rank_one / 2 * path[:, None] * _product(path[None], self.shape)
@@ -137,10 +160,14 @@ class Strategy(NamedTuple):
         better = top < self.record
         spread, behind = top.gain(middle) + middle.gain(top), top.gain(ctx.best.fitness)
         level = jnp.where(top.feasible, jnp.abs(top.value), 0)
-        small = ~(spread > jnp.maximum(4 * eps * level, haste * behind)) & (top.feasible == middle.feasible)
+        small = ~(spread > jnp.maximum(4 * eps * level, haste * behind)) & (
+            top.feasible == middle.feasible
+        )
         idle, flat = jnp.where(better, 0, self.idle + 1), jnp.where(small, self.flat + 1, 0)
         reach = self.sigma * self.scale
         tiny = jnp.all(reach <= eps * jnp.maximum(jnp.abs(self.mean), eps * ctx.space.width))
         lost = ~jnp.all(reach <= 1e6 * jnp.maximum(ctx.space.width, jnp.abs(self.mean)))
         done = tiny | lost | (flat >= 4 + 4 * dim // n) | (idle >= 70 + 50 * dim // n)
-        return self._replace(record=select(better, top, self.record), idle=idle, flat=flat, done=done)
+        return self._replace(
+            record=select(better, top, self.record), idle=idle, flat=flat, done=done
+        )

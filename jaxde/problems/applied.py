@@ -104,7 +104,7 @@ def _lennard_jones(x: Array) -> tuple[Any, list[Any]]:
 _REDUCER_BOX = [(2.6, 3.6), (0.7, 0.8), (17, 28), (7.3, 8.3), (7.3, 8.3), (2.9, 3.9), (5, 5.5)]
 _CLUSTERS = {5: -9.103852, 6: -12.712062, 7: -16.505384, 13: -44.326801}
 # The model, its box, f*, and the integer variables.
-_APPLIED: dict[str, tuple[Any, list[Any], float, list[int]]] = {
+_APPLIED: dict[str, Any] = {
     "spring": (_spring, [(0.05, 2), (0.25, 1.3), (2, 15)], 0.012665232788, []),
     "speed-reducer": (_speed_reducer, _REDUCER_BOX, 2994.4244658, [2]),
     "welded-beam": (_welded_beam, [(0.125, 2), (0.1, 10), (0.1, 10), (0.1, 2)], 1.6702177263, []),

@@ -57,7 +57,14 @@ _COMPONENTS: dict[int, list[Base]] = {
     ],
 }
 _NOISE = {4: 0.4, 17: 0.2, 24: 0.1, 25: 0.1}
-_BOXES = {7: (0, 600), 8: (-32, 32), 11: (-0.5, 0.5), 12: (-math.pi, math.pi), 13: (-3, 1), 25: (2, 5)}
+_BOXES = {
+    7: (0, 600),
+    8: (-32, 32),
+    11: (-0.5, 0.5),
+    12: (-math.pi, math.pi),
+    13: (-3, 1),
+    25: (2, 5),
+}
 _UNBOUNDED = (7, 25)
 
 
@@ -99,7 +106,9 @@ def _composition(number: int, dim: int) -> Callable[[Array, Any], Array]:
     def components(offsets: Array) -> Array:
         z = offsets / lambdas.astype(offsets.dtype)[:, None]
         if matrices is not None:
-            z = jnp.stack([_matmul(row, m.astype(z.dtype)) for row, m in zip(z, matrices, strict=True)])
+            z = jnp.stack(
+                [_matmul(row, m.astype(z.dtype)) for row, m in zip(z, matrices, strict=True)]
+            )
         parts = jnp.split(jax.lax.optimization_barrier(z), len(bases))
         return jnp.concatenate([base(part) for base, part in zip(bases, parts, strict=True)])
 

@@ -9,7 +9,6 @@ from jax import Array
 from jaxde.core.problem import Problem
 from jaxde.problems import functions as f
 
-
 # Each function, and the half-width of its box.
 _CLASSICS = {
     "sphere": (f.sphere, 100),

@@ -107,13 +107,10 @@ def ackley(z: Array) -> Array:
 
 def weierstrass(z: Array) -> Array:
     """The usual sum of cosines is 2 Σ 0.5^k sin²(π 3^k z), since 3^k is odd."""
-    total = jnp.zeros_like(z)
+    total = wave = jnp.zeros_like(z)
     for k in range(21):
         # The triple-angle rule, begun anew every seven terms before its error can grow.
-        if k % 7 == 0:
-            wave = sin2_pi(3.0**k * z)
-        else:
-            wave = wave * (3 - 4 * wave) ** 2
+        wave = wave * (3 - 4 * wave) ** 2 if k % 7 else sin2_pi(3.0**k * z)
         total += 2 * 0.5**k * wave
     return _total(total)
 

@@ -64,7 +64,12 @@ class Cell:
         """The job and its objective; an error if they cannot be run."""
         budget = {"max_evals": self.max_evals, "max_generations": self.max_generations}
         return set_up(
-            self.problem, None, self.algorithm, history=True, accuracy=self.problem.accuracy, **budget
+            self.problem,
+            None,
+            self.algorithm,
+            history=True,
+            accuracy=self.problem.accuracy,
+            **budget,
         )
 
 

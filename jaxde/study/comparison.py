@@ -40,13 +40,20 @@ def _problem(given: Any, dim: int | None) -> tuple[Problem, str]:
     if isinstance(given, str):
         return builtin.get(given, None if builtin.fixed_dim(given) else dim), ""
     if not isinstance(given, Problem):
-        raise TypeError(f"a problem is a name or a jaxde.problems.Problem(name, fun, bounds), not {given!r}")
+        raise TypeError(
+            f"a problem is a name or a jaxde.problems.Problem(name, fun, bounds), not {given!r}"
+        )
     if isinstance(given.objective, Host):
         return given, ""  # it may be slow, or noisy
     space = make_space(given.bounds, given.integers)
-    x = space.low + space.width * np.random.RandomState(0).uniform(size=space.dim).astype(space.dtype)
+    x = space.low + space.width * np.random.RandomState(0).uniform(size=space.dim).astype(
+        space.dtype
+    )
     Cell("", as_algorithm("de"), given, 1, 0).prepare()  # refuses a bad objective in our words
-    return given, f"f(probe)={np.ravel(given.fun(space.unflatten(space.rounded(jnp.asarray(x)))))[0]:.5g}"
+    return (
+        given,
+        f"f(probe)={np.ravel(given.fun(space.unflatten(space.rounded(jnp.asarray(x)))))[0]:.5g}",
+    )
 
 
 def _tables(grid: Grid) -> list[Table]:
@@ -93,7 +100,9 @@ def compare(
     _unique("problem", [problem.name for problem, _ in chosen], "drop one, or rename it")
     runs, seed = checks.count("runs", runs), checks.count("seed", seed, 0)
     evals = None if max_evals is None else checks.count("max_evals", max_evals)
-    generations = None if max_generations is None else checks.count("max_generations", max_generations)
+    generations = (
+        None if max_generations is None else checks.count("max_generations", max_generations)
+    )
     cells = [
         Cell(label, algorithm, problem, runs, seed, evals, generations, fingerprint)
         for problem, fingerprint in chosen
@@ -101,7 +110,9 @@ def compare(
     ]
     for cell in cells:
         cell.prepare()  # bad input fails now, not hours in
-    limits = [f"{n:,} {unit}" for n, unit in [(evals, "evaluations"), (generations, "generations")] if n]
+    limits = [
+        f"{n:,} {unit}" for n, unit in [(evals, "evaluations"), (generations, "generations")] if n
+    ]
     budget = " or ".join(limits) or "10,000 evaluations per variable"
     sizes = ", ".join(map(str, sorted({cell.dim for cell in cells})))
     text = f"D = {sizes}; {runs} runs of {budget}; seed {seed}; {cells[0].settings()['dtype']}."

@@ -4,8 +4,8 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-import matplotlib.lines
 import matplotlib.figure
+import matplotlib.lines
 import numpy as np
 
 from jaxde.study.cells import Outcome
@@ -41,7 +41,13 @@ def _panels(figure: Any, titles: list[str]) -> Iterator[Any]:
 
 def _finish(figure: Any, title: str, names: list[str]) -> Figure:
     lines = [matplotlib.lines.Line2D([], [], **_look(i)) for i in range(len(names))]
-    figure.legend(lines, map(_plain, names), loc="outside lower center", ncols=min(5, len(names)), frameon=False)
+    figure.legend(
+        lines,
+        map(_plain, names),
+        loc="outside lower center",
+        ncols=min(5, len(names)),
+        frameon=False,
+    )
     figure.suptitle(_plain(title), fontsize=11)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
@@ -61,7 +67,9 @@ def convergence(grid: Grid, centre: str = "median") -> Figure:
         for index, outcome in enumerate(row.values()):
             line, low, high = (np.maximum(outcome.curves[name], floor) for name in names)
             axes.plot(outcome.curves["nfev"], line, **_look(index))
-            axes.fill_between(outcome.curves["nfev"], low, high, color=f"C{index % 10}", alpha=0.18, lw=0)
+            axes.fill_between(
+                outcome.curves["nfev"], low, high, color=f"C{index % 10}", alpha=0.18, lw=0
+            )
         axes.set_yscale("linear" if signed else "log")
         axes.tick_params(which="minor", labelsize=8)
         axes.set_ylabel("error", fontsize=9)
@@ -76,7 +84,9 @@ def parameters(label: str, outcomes: dict[str, Outcome]) -> Figure:
         for index, outcome in enumerate(outcomes.values()):
             low, middle, high = outcome.parameters[name]
             axes.plot(outcome.curves["nfev"], middle, **_look(index))
-            axes.fill_between(outcome.curves["nfev"], low, high, color=f"C{index % 10}", alpha=0.18, lw=0)
+            axes.fill_between(
+                outcome.curves["nfev"], low, high, color=f"C{index % 10}", alpha=0.18, lw=0
+            )
     return _finish(figure, f"Parameters of {label}: median and quartiles", list(outcomes))
 
 

@@ -52,5 +52,8 @@ def write(folder: Path, title: str, sections: list[Section], runs: list[dict[str
             text.append(f"![{markdown(figure.title)}]({name})\n")
     head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
     body = "\n".join([*page, f"<p>{made}.</p>"])
-    save("report.html", f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n')
+    save(
+        "report.html",
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
+    )
     save("report.md", "\n".join([*text, f"{made}.\n"]))

@@ -61,7 +61,9 @@ def reproduce(
         wanted = {int(checks.known(f"table of {paper}", number, numbers)) for number in given}
         protocols = [protocol for protocol in protocols if wanted & set(protocol.numbers)]
     if functions is not None:
-        functions = _chosen_functions([functions] if isinstance(functions, str) else functions, protocols)
+        functions = _chosen_functions(
+            [functions] if isinstance(functions, str) else functions, protocols
+        )
         if not functions:
             raise ValueError("name at least one function, or leave functions out")
     runs = None if runs is None else checks.count("runs", runs)

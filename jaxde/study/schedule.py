@@ -31,7 +31,7 @@ def _spread(cells: dict[str, Cell], executor: Any) -> Iterator[tuple[str, Outcom
     try:
         for _ in range(_ATTEMPTS):
             running = {
-                executor.submit(_on_worker, cloudpickle.dumps(cell), jax.config.jax_enable_x64): name
+                executor.submit(_on_worker, cloudpickle.dumps(cell), jax.enable_x64.value): name
                 for name, cell in left.items()
             }
             for future in futures.as_completed(running):

@@ -81,7 +81,9 @@ def duels_table(grid: Grid) -> Table:
 
     def record(a: str, b: str) -> str:
         tests = [rank_sum(row[a].scores, row[b].scores) for row in grid.values()]
-        wins, losses = (sum(p < LEVEL and lower == side for p, lower in tests) for side in (True, False))
+        wins, losses = (
+            sum(p < LEVEL and lower == side for p, lower in tests) for side in (True, False)
+        )
         return f"{wins}/{len(tests) - wins - losses}/{losses}"
 
     names = labels(grid)

@@ -31,7 +31,9 @@ def cell_name(cell: Cell) -> str:
 
 def versions() -> dict[str, str]:
     """The libraries that shape the results."""
-    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    others = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
+    }
     return {"jaxde": jaxde.__version__, **others}
 
 

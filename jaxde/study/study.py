@@ -43,7 +43,8 @@ class Study:
         found = {
             (run["experiment"], run["run"]): run["error"]
             for run in self.runs
-            if (run["algorithm"], run["problem"]) == (algorithm, problem) and dim in (None, run["dim"])
+            if (run["algorithm"], run["problem"]) == (algorithm, problem)
+            and dim in (None, run["dim"])
         }
         if not found:
             raise ValueError(f"the study has no cell of {algorithm!r} on {problem!r}")
@@ -57,7 +58,9 @@ class Study:
         )
 
 
-def conduct(title: str, experiments: list[Experiment], out: Any, executor: Any, progress: bool) -> Study:
+def conduct(
+    title: str, experiments: list[Experiment], out: Any, executor: Any, progress: bool
+) -> Study:
     """Run what is not yet stored in ``out``, and write the report there."""
     names = {cell: cell_name(cell) for experiment in experiments for cell in experiment.cells}
     cells = {name: cell for cell, name in names.items()}
@@ -68,7 +71,10 @@ def conduct(title: str, experiments: list[Experiment], out: Any, executor: Any, 
             grid: Grid = {}
             for cell in experiment.cells:
                 outcome = grid.setdefault(cell.problem.name, {})[cell.label] = outcomes[names[cell]]
-                place: dict[str, Any] = {"experiment": experiment.name, "problem": cell.problem.name}
+                place: dict[str, Any] = {
+                    "experiment": experiment.name,
+                    "problem": cell.problem.name,
+                }
                 place |= {"dim": cell.dim, "algorithm": cell.label, "seed": cell.seed}
                 study.summary.append(place | statistics.summary(outcome))
                 columns = {k: v.tolist() for k, v in outcome.runs.items() if k != "x"}
@@ -76,7 +82,11 @@ def conduct(title: str, experiments: list[Experiment], out: Any, executor: Any, 
                     place | {"run": run} | {name: values[run] for name, values in columns.items()}
                     for run in range(cell.runs)
                 ]
-            notes = {f" {c.problem.name} is {c.problem.note}.": 0 for c in experiment.cells if c.problem.note}
+            notes = {
+                f" {c.problem.name} is {c.problem.note}.": 0
+                for c in experiment.cells
+                if c.problem.note
+            }
             figures = experiment.figures(grid) if store else []
             text = experiment.text + "".join(notes)
             study._sections.append(Section(experiment.name, text, experiment.tables(grid), figures))

@@ -28,6 +28,10 @@ _TABLE_2 = Protocol(
 PROTOCOLS = [
     _TABLE_2,
     dataclasses.replace(
-        _TABLE_2, numbers=(3,), text=_TABLE_2.text.replace("D = 30", "D = 50"), dim=50, quick=["rastrigin"]
+        _TABLE_2,
+        numbers=(3,),
+        text=_TABLE_2.text.replace("D = 30", "D = 50"),
+        dim=50,
+        quick=["rastrigin"],
     ),
 ]

@@ -13,7 +13,11 @@ def _times(grid: Grid) -> list[Table]:
         [name, *(1000 * outcome.seconds / len(outcome.scores) for outcome in row.values())]
         for name, row in grid.items()
     ]
-    return [Table("Run time", ["function", *labels(grid)], rows, "Milliseconds a run, compilation apart.")]
+    return [
+        Table(
+            "Run time", ["function", *labels(grid)], rows, "Milliseconds a run, compilation apart."
+        )
+    ]
 
 
 PROTOCOLS = [

@@ -19,11 +19,22 @@ def _ranks(grid: Grid) -> list[Table]:
         return [row[1] for row in statistics.ranks_table(np.array(rounded), _THREE).rows]
 
     ours, hundred = (
-        sums([[row[label].scores.mean() for label in ("b6e6rl", jde, "comp3jde")] for row in grid.values()])
+        sums(
+            [
+                [row[label].scores.mean() for label in ("b6e6rl", jde, "comp3jde")]
+                for row in grid.values()
+            ]
+        )
         for jde in ("jde", "jde-100")
     )
     theirs = sums([[reported("comp3jde", 1)[f, label]["mean"] for label in _THREE] for f in grid])
-    header = ["algorithm", "ours", "ours with jde-100", "from the reported means", "reported, F1-F25"]
+    header = [
+        "algorithm",
+        "ours",
+        "ours with jde-100",
+        "from the reported means",
+        "reported, F1-F25",
+    ]
     rows = [list(row) for row in zip(_THREE, ours, hundred, theirs, _RANK_SUMS, strict=True)]
     note = "Ranks by mean, to three digits and raised to at least 1e-8, with ties shared."
     return [Table("Rank sums", header, rows, note)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,13 @@ def _hundred(*names: str) -> dict[str, Algorithm]:
 
 def _tail_table() -> Table:
     draws = Stream(jax.random.bits(jax.random.key(0), (2,), jnp.uint32), float).cauchy(_DRAWS)
-    rows = [
-        [theta, 100 * float(jnp.mean(draws > theta)), 50 - 100 * math.atan(theta) / math.pi, printed]
+    rows: list[list[Any]] = [
+        [
+            theta,
+            100 * float(jnp.mean(draws > theta)),
+            50 - 100 * math.atan(theta) / math.pi,
+            printed,
+        ]
         for theta, printed in [(1, 25), (2, 15), (3, 10), (4, 8)]
     ]
     rows = [[*row, "agrees" if round(row[1]) == row[3] else "differs"] for row in rows]

@@ -16,13 +16,18 @@ def _bias(grid: Grid) -> list[Table]:
     rows = []
     for label in statistics.labels(grid):
         for name in (name for name in grid if f"{name}-shifted" in grid):
-            centred, shifted = (np.maximum(grid[f][label].scores, SOLVED) for f in (name, f"{name}-shifted"))
-            p, ratio = statistics.rank_sum(centred, shifted)[0], np.median(shifted) / np.median(centred)
+            centred, shifted = (
+                np.maximum(grid[f][label].scores, SOLVED) for f in (name, f"{name}-shifted")
+            )
+            p, ratio = (
+                statistics.rank_sum(centred, shifted)[0],
+                np.median(shifted) / np.median(centred),
+            )
             biased = "biased" if p < _LEVEL and ratio > _FACTOR else "no"
             rows.append([label, name, np.median(centred), np.median(shifted), p, biased])
     note = (
         "Median errors, raised to at least 1e-8. An algorithm is biased if shifting the function "
-        f"makes the median over {_FACTOR} times worse, and the rank-sum test agrees at {_LEVEL:.0%}."
+        f"makes the median over {_FACTOR} times worse, and a rank-sum test agrees at {_LEVEL:.0%}."
     )
     header = ["algorithm", "function", "centred", "shifted", "p", "bias"]
     return [Table("Origin bias", header, rows, note) if rows else statistics.summary_table(grid)]

@@ -45,7 +45,9 @@ class Protocol:
         runs = runs or (QUICK_RUNS if quick else self.runs)
         chosen = [problems.get(name, problems.fixed_dim(name) or self.dim) for name in names]
         cells = [
-            self.adjust(Cell(label, algorithm, problem, runs, seed, self.max_evals, self.max_generations))
+            self.adjust(
+                Cell(label, algorithm, problem, runs, seed, self.max_evals, self.max_generations)
+            )
             for problem in chosen
             for label, algorithm in self.algorithms.items()
         ]
@@ -58,7 +60,9 @@ class Protocol:
         if not self.numbers:
             return Experiment(self.paper, text, cells, self.more_tables, self._figures)
         text += f" Reported values: {reported.SOURCES[self.paper]}."
-        return Experiment(f"{self.paper} Table {self.numbers[0]}", text, cells, self._tables, self._figures)
+        return Experiment(
+            f"{self.paper} Table {self.numbers[0]}", text, cells, self._tables, self._figures
+        )
 
     def _tables(self, grid: Grid) -> list[Table]:
         printed = reported.reported(self.paper, self.numbers[0])
@@ -80,14 +84,21 @@ class Protocol:
                 pairs = [side.get(name) for name in self.columns for side in (ours, theirs)]
                 rows.append([function, label, *pairs, verdict])
         header = [h for name in self.columns for h in (_HEADINGS.get(name, name), "reported")]
-        tally = ", ".join(f"{n} {word}" for word, n in Counter(row[-1] for row in rows).most_common())
+        tally = ", ".join(
+            f"{n} {word}" for word, n in Counter(row[-1] for row in rows).most_common()
+        )
         note = f"Of {len(rows)} cells: {tally}. {reported.RULE}"
-        table = Table("Ours and reported", ["function", "algorithm", *header, "verdict"], rows, note)
+        table = Table(
+            "Ours and reported", ["function", "algorithm", *header, "verdict"], rows, note
+        )
         return [table, *self.more_tables(grid)]
 
     def _figures(self, grid: Grid) -> list[Figure]:
         some = {name: row for name, row in grid.items() if name in (self.plotted or grid)}
-        return [plots.convergence(grid, self.centre), *plots.all_parameters(some or grid, [self.paper])]
+        return [
+            plots.convergence(grid, self.centre),
+            *plots.all_parameters(some or grid, [self.paper]),
+        ]
 
 
 def altered(cell: Cell, reach: float | None = None, **changes: Any) -> Cell:

@@ -36,7 +36,9 @@ def reported(paper: str, table: int) -> dict[tuple[str, str], dict[str, float]]:
     """A table's legible figures, by function and algorithm."""
     text = importlib.resources.files(__package__).joinpath("reported.csv").read_text("utf-8")
     return {
-        (row["function"], row["algorithm"]): {name: float(row[name]) for name in FIGURES if row[name]}
+        (row["function"], row["algorithm"]): {
+            name: float(row[name]) for name in FIGURES if row[name]
+        }
         for row in csv.DictReader(text.splitlines())
         if (row["paper"], int(row["table"])) == (paper, table)
     }
