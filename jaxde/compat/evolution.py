@@ -66,9 +66,8 @@ class Evolution:
         for start in self.starts:
             if callable(self.strategy):
                 self._look()
-                self.runner.overrule(
-                    self.lane, self._own_trials(self.swap[start : start + self.starts.step])
-                )
+                members = self.swap[start : start + self.starts.step]
+                self.runner.overrule(self.lane, self._own_trials(members))
             self._exchange()
         self.nit += 1
         self._look()

@@ -71,9 +71,9 @@ class Checkpoint:
         header, arrays = files.load(self.path, _KIND)
         if changed := files.differences(header.get("settings", {}), self.settings):
             raise self._foreign(f"they differ in {changed}")
-        template, axes = _named(self.runner.template), self.runner.template.nfev.ndim
+        template = _named(self.runner.template)
         wanted = {
-            name: ((len(self.runs), *a.shape[axes:]), a.dtype) for name, a in template.items()
+            name: ((len(self.runs), *a.shape), a.dtype) for name, a in template.items()
         }
         if wanted != {name: (a.shape, a.dtype) for name, a in arrays.items()}:
             raise self._foreign("the algorithm's state has another form")

@@ -39,11 +39,6 @@ class Watch:
         return any(x is not None for x in (self.max_time, self.callback, self.checkpoint))
 
 
-def stack(parts: list[Any]) -> Any:
-    """Join pytrees along their leading axis of runs."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-
 class Driver:
     """Runs the given run numbers to their end."""
 
@@ -54,12 +49,12 @@ class Driver:
         self.quota = 1.0
         self.deadline = math.inf
         self.stopped = Status.RUNNING
-        self.finished: list[Result] = []
+        self.finished: list[list[np.ndarray]] = []
         self.x64 = jax.enable_x64.value
 
     def _waves(self) -> list[range]:
         leaves = jax.tree.leaves(self.runner.template)
-        size = sum(a.size * a.dtype.itemsize for a in leaves) + 500 * len(leaves)
+        size = self.width * sum(a.size * a.dtype.itemsize for a in leaves) + 5000
         starts = self.runs[:: self.width]
         if self.watch.intervenes:
             what = f"holding {len(self.runs):,} runs at once for max_time, callback or checkpoint"
@@ -81,8 +76,8 @@ class Driver:
         self.quota = max(1.0, min(spent * seconds / max(took, 1e-9), 8 * max(spent, self.quota)))
 
     def _result(self, lanes: list[Lane]) -> Result:
-        parts = self.finished + [self.runner.result(lane) for lane in lanes]
-        result = jax.tree.map(lambda a: a[: len(self.runs)], stack(parts))
+        parts = self.finished + [self.runner.outcome(lane) for lane in lanes]
+        result = jax.tree.map(lambda a: a[: len(self.runs)], self.runner.result(parts))
         status = np.where(result.status == Status.RUNNING, self.stopped, result.status)
         result = result.replace(status=status.astype(np.int32))
         return jax.tree.map(lambda a: a[0], result) if self.single else result
@@ -114,7 +109,7 @@ class Driver:
         lanes: list[Lane] = []
         try:
             for starts in self._waves():
-                finished = [self.runner.result(lane) for lane in lanes]
+                finished = [self.runner.outcome(lane) for lane in lanes]
                 # The last run stands in for those that a lane lacks.
                 numbers = np.minimum(np.add.outer(starts, range(self.width)), self.runs[-1])
                 self.finished, lanes = self.finished + finished, [Lane(row) for row in numbers]

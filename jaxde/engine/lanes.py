@@ -19,7 +19,8 @@ class Lane:
 
     def __init__(self, runs: np.ndarray) -> None:
         self.runs = runs
-        self.leaves: list[Any] | None = None
+        self.state: list[Any] | None = None  # packed
+        self.counted = np.zeros(0, bool)  # the rows that were last asked of the host
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.progress = 0.0
         self.nfev = 0.0
@@ -35,67 +36,60 @@ class Runner:
         self.job, self.objective, self.layout = job, objective, layout
         self.on_host = objective is None or objective.on_host
         shared = Shared(job, None if self.on_host else objective, key)
-        shared = jax.device_put(shared, layout.sharding())
-        self._common = jax.tree.leaves(shared)
-        self._programs = programs(shared, layout)
-        self.template = self._programs.template
-        self._structure = jax.tree.structure(self.template)
-        self._shape = self.template.nfev.shape
+        self._programs, self._common = programs(shared, layout)
+        self.template: State = self._programs.state.example  # of one run
+        self._shape = (layout.width,) if layout.stacked else ()
 
-    def _leaves(self, lane: Lane) -> list[Any]:
-        if lane.leaves is None:
+    def _state(self, lane: Lane) -> list[Any]:
+        if lane.state is None:
             runs = lane.runs.astype(np.uint32).reshape(self._shape)
-            lane.leaves = self._programs.start(self._common, [runs])
-        return lane.leaves
+            lane.state = self._programs.start(self._common, runs)
+        return lane.state
 
-    def _step(self, lane: Lane, given: list[Any], whole: bool = True) -> None:
-        *leaves, gauge = self._programs.step(self._common, self._leaves(lane) + given)
+    def _step(self, lane: Lane, given: Any, whole: bool = True) -> None:
+        state, gauge = self._programs.step(self._common, (self._state(lane), given))
         if whole:
             shares, counts = np.asarray(gauge).reshape(-1, 2).T.tolist()
-            lane.leaves, lane.progress, lane.nfev = leaves, sum(shares) / len(shares), max(counts)
+            lane.state, lane.progress, lane.nfev = state, sum(shares) / len(shares), max(counts)
         else:
-            lane.cut_short = leaves
+            lane.cut_short = state
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
         if not self.on_host:
-            self._step(lane, [np.full(self._shape, min(quota, 1e9), self.template.nfev.dtype)])
+            self._step(lane, np.full(self._shape, min(quota, 1e9), self.template.nfev.dtype))
         elif len(x := self.ask(lane)):
             self.tell(lane, *self.objective.evaluate_on_host(x, deadline))
         else:
             lane.progress = 1.0  # only padding is left
 
-    def _counted(self, lane: Lane) -> np.ndarray:
-        # `asked`, the points and how many count, is the last field of the state.
-        *_, x, size = self._leaves(lane)
-        size = np.array(size).reshape(-1, 1)
-        if len(size) > 1:
-            size[1:][lane.runs[1:] == lane.runs[:-1]] = 0  # padding is never sent to the host
-        return np.arange(x.shape[-2]) < size
-
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs of a host job wait for."""
-        counted = self._counted(lane)
-        x = np.asarray(self._leaves(lane)[-2]).reshape(*counted.shape, -1)
-        return self.job.space.rounded(x[counted], np)
+        x, size = map(np.asarray, self._state(lane)[-2:])
+        lane.counted = np.arange(x.shape[-2]) < size[..., None]
+        if self._shape:
+            lane.counted[1:][lane.runs[1:] == lane.runs[:-1]] = False  # padding
+        return self.job.space.rounded(x[lane.counted], np)
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:
         """Wait for these points instead. For a lane of one run."""
-        leaves = self._leaves(lane)
-        leaves[-2] = np.resize(points, leaves[-2].shape)
+        state = self._state(lane)
+        state[-2] = np.resize(points, state[-2].shape)
 
     def tell(self, lane: Lane, values: np.ndarray, violations: np.ndarray | None) -> None:
-        """Take the fitness of those points, or of the first few."""
-        counted = self._counted(lane)
+        """Take the fitness of the points last asked, or of the first few."""
+        counted = lane.counted
         whole = len(values) == np.count_nonzero(counted)
         if not whole:
-            counted &= counted.cumsum().reshape(counted.shape) <= len(values)
-        given = []
-        for numbers in (values,) if violations is None else (values, violations):
-            padded = np.full(counted.shape, np.nan, self.job.space.dtype)
-            padded[counted] = numbers
-            given.append(padded.reshape(*self._shape, -1))
-        self._step(lane, [*given, counted.sum(axis=1, dtype=np.int32).reshape(self._shape)], whole)
+            counted = counted & (counted.cumsum().reshape(counted.shape) <= len(values))
+
+        def padded(numbers: np.ndarray) -> np.ndarray:
+            full = np.zeros(counted.shape, self.job.space.dtype)
+            full[counted] = numbers
+            return full
+
+        excess = None if violations is None else padded(violations)
+        self._step(lane, (padded(values), excess, counted.sum(axis=-1, dtype=np.int32)), whole)
 
     def witness(self, run: int) -> np.ndarray:
         """Evaluate afresh the point whose fitness a run's state keeps as its witness."""
@@ -106,20 +100,23 @@ class Runner:
         outputs = self.objective.evaluate_on_host(self.ask(lane)[-1:], math.inf)
         return np.array(jax.tree.leaves(Fitness.measured(*outputs)))[:, 0]
 
-    def _per_run(self, tree: Any) -> Any:
-        return jax.tree.map(lambda a: np.asarray(a)[... if self.layout.stacked else None], tree)
+    def _per_run(self, arrays: list[Any]) -> list[np.ndarray]:
+        return [np.asarray(a)[... if self._shape else None] for a in arrays]
 
     def state(self, lane: Lane) -> State:
         """The lane's state on the host, with a leading axis of runs."""
-        return self._per_run(jax.tree.unflatten(self._structure, self._leaves(lane)))
+        return self._programs.state.unpack(self._per_run(self._state(lane)))
 
     def restore(self, lane: Lane, state: State) -> None:
         """The reverse of ``state``."""
-        leaves = [a if self.layout.stacked else a[0] for a in jax.tree.leaves(state)]
-        lane.leaves = jax.device_put(leaves, self.layout.sharding(per_run=True))
+        arrays = [a if self._shape else a[0] for a in self._programs.state.pack(state, np)]
+        lane.state = jax.device_put(arrays, self.layout.sharding(per_run=True))
         lane.nfev = float(np.max(state.nfev))
 
-    def result(self, lane: Lane) -> Result:
-        """The lane's result so far, on the host, with a leading axis of runs."""
-        leaves = lane.cut_short or self._leaves(lane)
-        return self._per_run(self._programs.finish(self._common, leaves))
+    def outcome(self, lane: Lane) -> list[np.ndarray]:
+        """The lane's result so far, packed, on the host."""
+        return self._per_run(self._programs.finish(self._common, lane.cut_short or self._state(lane)))
+
+    def result(self, outcomes: list[list[np.ndarray]]) -> Result:
+        """Outcomes joined into one result, with a leading axis of runs."""
+        return self._programs.result.unpack([np.concatenate(a) for a in zip(*outcomes, strict=True)])
