@@ -10,7 +10,7 @@ import numpy as np
 from jaxde.core.bounds import make_space
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Context
-from jaxde.core.random import Stream
+from jaxde.core.random import Stream, next_key
 
 ROOT = Path(__file__).parents[1]
 BOX = [(-5, 5)] * 2
@@ -25,7 +25,9 @@ def rastrigin(x):
 
 
 def stream(seed=0, dtype=np.float64):
-    return Stream(jax.random.bits(jax.random.key(seed), (2,), jnp.uint32), dtype)
+    """The seed may be traced."""
+    key = jnp.array([0x9E3779B9, 0x7F4A7C15], jnp.uint32)
+    return Stream(next_key(key, jnp.asarray(seed)), dtype)
 
 
 def members(x, values):

@@ -131,7 +131,7 @@ def test_the_archive_fills_and_then_overwrites():
     archive = Archive.empty(points).add(stream(), points, points[:, 0] > 2)
     assert archive.size == 4 and archive.x[:4, 0].tolist() == [3, 4, 5, 6]
     archive = archive.add(stream(), 10 * points, points[:, 0] > 3)
-    assert archive.size == 6 and 60 in archive.x and np.sum(archive.x < 10) >= 3
+    assert archive.size == 6 and 60 in archive.x[:, 0] and np.sum(archive.x < 10) >= 3
 
 
 def test_pbest_mutation_subtracts_members_and_archived_points_alike():

@@ -15,14 +15,19 @@ from tests.helpers import context, members, one_hot, random_members, stream
 approx = pytest.approx
 
 
+@jax.jit
+def compiled(algorithm, state, values, t, g, seed):
+    batch = algorithm.ask(state, context(3, t, g - 1, seed))
+    trials = members(batch.x, values)
+    return batch.notes, algorithm.tell(state, trials, batch.notes, context(3, t, g, seed + 1000))
+
+
 def generation(algorithm, t=0.3, g=1, n=40, state=None, seed=0):
     """One ask and tell with random values: old state, notes, new state, and each trial's gain."""
     state = state or algorithm.init(random_members(n, 3), context(3))
-    batch = algorithm.ask(state, context(3, t, g - 1, seed))
-    trials = members(batch.x, np.random.default_rng(seed + 1).uniform(1, 2, n))
-    told = algorithm.tell(state, trials, batch.notes, context(3, t, g, seed + 1000))
-    gains = np.maximum(state.population.fitness.value - trials.fitness.value, 0)
-    return state, jax.tree.map(np.asarray, batch.notes), told, gains
+    values = np.random.default_rng(seed + 1).uniform(1, 2, n)
+    state, notes, told = jax.device_get((state, *compiled(algorithm, state, values, t, g, seed)))
+    return state, notes, told, np.maximum(state.population.fitness.value - values, 0)
 
 
 def lehmer(values, weights):
@@ -145,13 +150,13 @@ def test_addsde_disturbance():
     algorithm, ctx = get("addsde"), context(300, 0.0, generation=3)
     state = algorithm.init(one_hot(300), ctx)
     ask, tell, *_ = algorithm.phases()[addsde.DISTURB]
-    x, mu = np.asarray(ask(state, ctx).x), math.exp(-2)
+    x, mu = np.asarray(jax.jit(lambda: ask(state, context(300, 0.0, 3)).x)()), math.exp(-2)
     plain = x[np.count_nonzero(x, axis=1) == 4]
     np.testing.assert_allclose(plain[:, 0], 1 - mu)
     betas = plain[:, 1:][(plain[:, 1:] != 0) & ~np.isclose(plain[:, 1:], mu, atol=1e-12, rtol=0)]
     assert len(betas) == 2 * len(plain)
     assert np.mean(betas**2) == approx(0.9**2 * 1.25, rel=0.15)
-    told = tell(state, members(x, 5 + np.arange(300)), None, ctx)
+    told = jax.jit(lambda: tell(state, members(x, 5 + np.arange(300)), None, ctx))()
     assert told.population.fitness.value.tolist() == [*range(5, 304), 0]
 
 
@@ -233,8 +238,9 @@ def test_epsde_keeps_and_stores_successful_settings():
 
 
 def test_deahcspx_climbs_while_it_improves():
-    rng = stream()
-    children = [deahcspx.simplex_crossover(rng, jnp.eye(3), 1.0) for _ in range(400)]
+    children = jax.vmap(lambda s: deahcspx.simplex_crossover(stream(s), jnp.eye(3), 1.0))(
+        jnp.arange(2000)
+    )
     assert np.min(children) >= 0 and np.mean(children, axis=0) == approx(
         [0.5, 0.25, 0.25], abs=0.03
     )
@@ -295,19 +301,18 @@ def test_cnepsin_schedule_and_schemes():
             algorithm, g=30, state=state._replace(ledger=ledger)
         )
         np.testing.assert_allclose(F, (np.sin(2 * np.pi * frequency * 30) * 0.3 * winner + 1) / 2)
-        assert told.ledger[9, winner].tolist() == [np.sum(gains > 0), 40]
-        assert told.ledger[9, 1 - winner].tolist() == [1, 2]
+        assert told.ledger[10, winner].tolist() == [np.sum(gains > 0), 40]
+        assert told.ledger[10, 1 - winner].tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("name", ["l-srtde", "rdex"])
 def test_two_populations(name):
-    algorithm, ctx = get(name, population=40), context(3, 0.75)
-    state = algorithm.init(random_members(40, 3), ctx)
+    algorithm = get(name, population=40)
+    state = algorithm.init(random_members(40, 3), context(3))
     state = state._replace(fronts=state.fronts._replace(pointer=jnp.int32(35)))
-    batch, values = algorithm.ask(state, ctx), np.random.default_rng(1).uniform(1, 2, 40)
-    told = algorithm.tell(state, members(batch.x, values), batch.notes, ctx)
-    old = np.asarray(state.population.fitness.value)
-    gains, newest = np.maximum(old[batch.notes[0]] - values, 0), old.copy()
+    state, notes, told, _ = generation(algorithm, t=0.75, state=state)
+    old, values = state.population.fitness.value, np.random.default_rng(1).uniform(1, 2, 40)
+    gains, newest = np.maximum(old[notes[0]] - values, 0), old.copy()
     for j, value in enumerate(values[gains > 0]):
         newest[(35 + j) % 40] = value
     assert told.size == 13 and told.fronts.success_rate == approx(np.mean(gains > 0))
@@ -315,7 +320,7 @@ def test_two_populations(name):
         v for v in newest if v <= np.sort(newest)[12]
     ]
     assert told.population.fitness.value[:13].tolist() == sorted([*old, *values[gains > 0]])[:13]
-    assert told.memory.slots[0, -1] == approx((1 + lehmer(batch.notes[-1], gains)) / 2)
+    assert told.memory.slots[0, -1] == approx((1 + lehmer(notes[-1], gains)) / 2)
     if name == "rdex":
-        assert told.rho == approx(gains[np.asarray(batch.notes[1])].sum() / gains.sum())
-        assert told.memory.slots[0, 0] == approx(lehmer(batch.notes[2], gains))
+        assert told.rho == approx(gains[notes[1]].sum() / gains.sum())
+        assert told.memory.slots[0, 0] == approx(lehmer(notes[2], gains))

@@ -72,9 +72,7 @@ class Checkpoint:
         if changed := files.differences(header.get("settings", {}), self.settings):
             raise self._foreign(f"they differ in {changed}")
         template = _named(self.runner.template)
-        wanted = {
-            name: ((len(self.runs), *a.shape), a.dtype) for name, a in template.items()
-        }
+        wanted = {name: ((len(self.runs), *a.shape), a.dtype) for name, a in template.items()}
         if wanted != {name: (a.shape, a.dtype) for name, a in arrays.items()}:
             raise self._foreign("the algorithm's state has another form")
         state = jax.tree.unflatten(

@@ -115,8 +115,12 @@ class Runner:
 
     def outcome(self, lane: Lane) -> list[np.ndarray]:
         """The lane's result so far, packed, on the host."""
-        return self._per_run(self._programs.finish(self._common, lane.cut_short or self._state(lane)))
+        return self._per_run(
+            self._programs.finish(self._common, lane.cut_short or self._state(lane))
+        )
 
     def result(self, outcomes: list[list[np.ndarray]]) -> Result:
         """Outcomes joined into one result, with a leading axis of runs."""
-        return self._programs.result.unpack([np.concatenate(a) for a in zip(*outcomes, strict=True)])
+        return self._programs.result.unpack(
+            [np.concatenate(a) for a in zip(*outcomes, strict=True)]
+        )

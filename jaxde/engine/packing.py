@@ -28,7 +28,9 @@ class Packing:
             leaf, shape = xp.asarray(leaves[index]), self.shapes[index]
             return leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
 
-        joined = [xp.concatenate([flat(index) for index in group], axis=-1) for group in self.groups]
+        joined = [
+            xp.concatenate([flat(index) for index in group], axis=-1) for group in self.groups
+        ]
         return joined + [leaves[index] for index in self.others]
 
     def unpack(self, packed: list[Any]) -> list[Any]:

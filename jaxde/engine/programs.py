@@ -99,7 +99,9 @@ def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: 
         if objective is None:
             values, violations, size = given
             state = state._replace(asked=Asked(own[-2], size))
-            state = exchange.tell(job, state, Fitness.measured(values, violations), fuse=layout.fuse)
+            state = exchange.tell(
+                job, state, Fitness.measured(values, violations), fuse=layout.fuse
+            )
         else:
             mesh = layout.mesh if layout.spread else None
             state = loop.advance(job, objective, state, given, layout.fuse, mesh)
@@ -117,7 +119,9 @@ def _compile(structure: Any, kinds: tuple[Any, ...], layout: Layout, precision: 
         lowered = jitted.lower(packed_common, own)
         return functools.partial(lowered.compile, kernels.COMPILER_OPTIONS if layout.fuse else None)
 
-    packed_common, packed_state = jax.eval_shape(lambda a, b: (common.pack(a), states.pack(b)), example, template)
+    packed_common, packed_state = jax.eval_shape(
+        lambda a, b: (common.pack(a), states.pack(b)), example, template
+    )
     given = template.nfev
     if on_host:
         values = jax.ShapeDtypeStruct(template.asked.x.shape[:1], template.asked.x.dtype)

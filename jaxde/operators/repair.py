@@ -40,4 +40,5 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
 
     # These two cost as much as the mutation, and once a population has gathered none strays.
     x = lax.optimization_barrier(x)
-    return lax.cond(jnp.all(inside(x).all(axis=0)), lambda x: x, mend, x)
+    strays = jnp.where(inside(x), 0, jnp.ones_like(x)).sum(axis=1)  # a float sum vectorises
+    return lax.cond(lax.optimization_barrier(strays).sum() > 0, mend, lambda x: x, x)
