@@ -38,7 +38,7 @@ def never(x):
         ({"x0": [0, 6]}, "outside"),
         ({"x0": [0, np.nan]}, "outside"),
         ({"x0": [0, 0, 0]}, "shape"),
-        ({"x0": np.zeros((101, 2)), "algorithm": "de"}, "population=101"),
+        ({"x0": np.zeros((101, 2)), "algorithm": get("de", population=100)}, "population=101"),
         ({"max_evals": 0}, "max_evals"),
         ({"max_evals": 10.5}, "whole number"),
         ({"runs": -1}, "runs"),

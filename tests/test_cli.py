@@ -9,6 +9,7 @@ import pytest
 
 import jaxde
 from jaxde import cli
+from jaxde.cli.objectives import load_function
 from tests.helpers import ROOT, python
 
 MODEL = """
@@ -78,6 +79,12 @@ def test_a_users_function(command, target):
     assert code == 0 and json.loads(out)["x"][0] == pytest.approx([1, 1], abs=1e-2)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "a.py").write_text("def f(x):\n    return 7  # µ\n", encoding, newline="\r\n")
+    assert load_function(f"{tmp_path}/a.py:f")(0) == 7
+
+
 def test_a_function_with_its_own_noise_is_not_frozen(command):
     out = command(
         "run model.py:noisy --bounds=0:1,0:1 --algorithm de --set population=20 "
@@ -129,8 +136,9 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
     )
     options = {
         "env": {"XDG_CACHE_HOME": str(tmp_path)},
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     }
+    # A shell's background job ignores SIGINT, and so would the child.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with python(*line.split(), start=subprocess.Popen, **options) as child:
         child.stderr.readline()  # the first line of progress
         child.send_signal(signal.SIGINT)

@@ -18,18 +18,10 @@ PUBLIC = [
     if name.startswith("test")
     and " differential_evolution" in inspect.getsource(test).split("\n", 1)[1].replace("(", " ")
 ]
-# docs/scipy.md lists these too.
-KNOWN = {}
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.xfail(reason=KNOWN[n])] * 1 if n in KNOWN else [])
-        for n in PUBLIC
-    ],
-)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_scipys_own(name, monkeypatch):
     monkeypatch.setattr(theirs, "differential_evolution", differential_evolution)
     np.random.seed(0)  # for those that pass no rng
@@ -41,8 +33,8 @@ def test_scipys_own(name, monkeypatch):
         suite.teardown_method()
 
 
-def test_nine_in_ten_of_them_are_expected_to_pass():
-    assert len(PUBLIC) >= 25 and len(KNOWN) <= len(PUBLIC) / 10
+def test_scipys_own_were_found():
+    assert len(PUBLIC) >= 25
 
 
 def test_the_signature_is_scipys():

@@ -79,7 +79,7 @@ def test_the_loop_lowers_cleanly_for_accelerators(name):
     with jax.enable_x64(False):
         text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert not {call for call in calls if not re.search("eigh|syev|threefry|mulhi", call, re.I)}
+    assert not {call for call in calls if not re.search("eigh|syev|threefry", call, re.I)}
     assert "f64" not in text and not re.search("callback|infeed|outfeed", text)
     # A loop for each phase, and a few within them; none runs over members or runs.
     assert text.count("stablehlo.while") <= 9

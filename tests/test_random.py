@@ -69,6 +69,13 @@ def test_integers_and_categories(size):
     assert stats.chisquare(counts[1:], 50_000 * weights[1:] / weights.sum()).pvalue > LEVEL
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_integers_scale_the_bits_exactly(dtype):
+    for size in 1, 100, 70_000, 2**31 - 1:
+        expected = np.asarray(stream().bits(1000), np.uint64) * size >> 32
+        np.testing.assert_array_equal(stream(0, dtype).integers(1000, size), expected)
+
+
 def test_every_form_of_a_seed_gives_the_same_key():
     forms = 7, np.int32(7), jnp.asarray(7), jax.random.key(7), jax.random.PRNGKey(7)
     assert {tuple(jax.random.key_data(as_key(seed)).tolist()) for seed in forms} == {(0, 7)}

@@ -47,7 +47,7 @@ pytestmark = pytest.mark.xdist_group("study")
 
 def test_the_figures_are_those_of_minimize_and_scipy(finished):
     study = finished[1]
-    errors = jaxde.minimize(OWN, algorithm="de", runs=8, max_evals=2000).fun
+    errors = np.array(jaxde.minimize(OWN, algorithm="de", runs=8, max_evals=2000).fun)
     np.testing.assert_array_equal(study.errors("de", "own"), errors)
     cell = next(c for c in study.summary if (c["problem"], c["algorithm"]) == ("own", "de"))
     assert [cell[k] for k in ("best", "mean", "std")] == pytest.approx(

@@ -26,15 +26,37 @@ from jaxde.algorithms.shade import SHADE
 from jaxde.core import checks
 from jaxde.core.protocol import Algorithm
 
-_CLASSES: list[type[Algorithm]] = [
-    *(Auto, DE, JDE, JADE, SaDE, EPSDE, DEahcSPX, B6e6rl, Comp3jDE),
-    *(DnDADE, DnDE, DADE, DncDADE, ADE, ADDSDE, NMSIDE, CAPSOApprox),
-    *(SHADE, LSHADE, JSO, LSHADEcnEpSin, LSRTDE, RDEx),
+__all__ = [
+    "get",
+    "names",
+    "Auto",
+    "DE",
+    "JDE",
+    "JADE",
+    "SaDE",
+    "EPSDE",
+    "DEahcSPX",
+    "B6e6rl",
+    "Comp3jDE",
+    "DnDADE",
+    "DnDE",
+    "DADE",
+    "DncDADE",
+    "ADE",
+    "ADDSDE",
+    "NMSIDE",
+    "CAPSOApprox",
+    "SHADE",
+    "LSHADE",
+    "JSO",
+    "LSHADEcnEpSin",
+    "LSRTDE",
+    "RDEx",
 ]
-_REGISTRY = {cls.name: cls for cls in _CLASSES}
 
-__all__ = ["get", "names"]
-__all__ += [cls.__name__ for cls in _CLASSES]
+_REGISTRY: dict[str, type[Algorithm]] = {
+    globals()[name].name: globals()[name] for name in __all__[2:]
+}
 
 
 def names() -> list[str]:

@@ -175,9 +175,7 @@ class Auto(Algorithm):
     ) -> State:
         descent = descent.tell(trials, ctx)
         # Only where it began at the best point does a NaN gradient speak for the whole function.
-        descent = descent._replace(
-            blind=descent.blind & self._unpolished(state, ctx) & (state.turns[DESCENT] == 0)
-        )
+        descent = descent._replace(blind=descent.blind & self._unpolished(state, ctx))
         done = descent.done | (ctx.progress - state.began > 0.4)
         best = select(trials.fitness[0] < ctx.best.fitness, trials.fitness[0], ctx.best.fitness)
         state = state._replace(descent=descent, polished=select(done, best, state.polished))

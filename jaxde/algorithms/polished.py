@@ -33,14 +33,11 @@ class Polished(Algorithm):
     def min_population(self) -> int:
         return self.inner.min_population()
 
-    def prepare(self, task: Task) -> Self:
-        inner = self.inner.prepare(task)
-        if not task.differentiable:
-            return inner  # type: ignore[return-value]
+    @classmethod
+    def around(cls, inner: Algorithm, task: Task) -> Self:
+        """Wrap an algorithm that has been prepared."""
         share = min(0.1, (2000 + 200 * task.dim) / (task.max_evals or 1))
-        return self.replace(
-            inner=inner, population=inner.population, repair=inner.repair, share=share
-        )
+        return cls(population=inner.population, repair=inner.repair, inner=inner, share=share)
 
     def _early(self, ctx: Context) -> Context:
         """The algorithm's schedules end where the polish begins."""

@@ -89,8 +89,13 @@ class Stream:
 
     def integers(self, shape: Shape, size: Any) -> Array:
         """Uniform in ``range(size)``."""
-        bits = self.bits(shape)
-        return lax.mulhi(bits, jnp.broadcast_to(jnp.uint32(size), bits.shape)).astype(jnp.int32)
+        # The upper half of a product. `lax.mulhi` does not compile for several devices.
+        bits, size = self.bits(shape), jnp.uint32(size)
+        if self.dtype == np.float64:  # so 64-bit integers are there too
+            return (bits.astype(jnp.uint64) * size.astype(jnp.uint64) >> 32).astype(jnp.int32)
+        (a, b), (c, d) = (bits >> 16, bits & 0xFFFF), (size >> 16, size & 0xFFFF)
+        middle = a * d + (b * d >> 16)
+        return (a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)).astype(jnp.int32)
 
     # Single precision is ample for a random deviate, and several times faster.
     def normal(self, shape: Shape = ()) -> Array:

@@ -50,6 +50,18 @@ def as_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
+def _prepared(algorithm: Algorithm, task: Task, points: int) -> Algorithm:
+    """The algorithm with its sizes filled in, and room for the starting points."""
+    if points > (algorithm.population or points):
+        raise ValueError(
+            f"x0 has {points} points but the population only {algorithm.population}: "
+            f"give fewer, or set population={points}"
+        )
+    if algorithm.population is None and points > algorithm.default_population(task):
+        algorithm = algorithm.replace(population=points)
+    return algorithm.prepare(task)
+
+
 def make_job(
     algorithm: Any,
     space: Space,
@@ -67,8 +79,6 @@ def make_job(
 ) -> Job:
     """Check the options. ``differentiable()`` is called only if the algorithm cares."""
     algorithm = as_algorithm(algorithm)
-    if polish and not algorithm.uses_gradient:
-        algorithm = Polished(inner=algorithm)
     if max_evals is None and max_generations is None:
         max_evals = EVALS_PER_VARIABLE * space.dim
     counter = jnp.result_type(int)
@@ -84,16 +94,14 @@ def make_job(
         checks.within("target", target)
     if tol is not None:
         checks.within("tol", tol, 0)
-    gradient = algorithm.uses_gradient and differentiable()
-    algorithm = algorithm.prepare(Task(space.dim, evals, generations, constrained, gradient))
+    points = None if x0 is None else starting_points(space, x0)
+    gradient = (polish or algorithm.uses_gradient) and differentiable()
+    task = Task(space.dim, evals, generations, constrained, gradient)
+    algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
     assert algorithm.population is not None
     memory.require_population(algorithm.population, space)
-    points = None if x0 is None else starting_points(space, x0)
-    if points is not None and len(points) > algorithm.population:
-        raise ValueError(
-            f"x0 has {len(points)} points but the population only {algorithm.population}: "
-            f"use jaxde.algorithms.get({algorithm.name!r}, population={len(points)})"
-        )
+    if gradient and not algorithm.uses_gradient:
+        algorithm = Polished.around(algorithm, task)
 
     def real(value: Any) -> Any:
         with np.errstate(over="ignore"):

@@ -32,7 +32,7 @@ _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
     clamp ceil concatenate cond convert_element_type copy cos cumsum custom_jvp_call div
     dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt integer_pow iota
-    is_finite jit le le_to log log1p logistic lt lt_to max min mul mulhi ne neg not one_minus_square
+    is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square
     optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
