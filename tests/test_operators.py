@@ -80,7 +80,7 @@ def test_rotated_crossover_works_along_the_covariances_axes():
     mask = np.asarray(crossover.binomial_mask(stream(), x.shape, 0.5))
     axes = np.linalg.eigh(np.cov(x[:10].T))[1]
     got = crossover.rotated(mask, x, mutants, crossover.principal_axes(x, jnp.arange(20) < 10))
-    np.testing.assert_allclose(got, np.where(mask, mutants @ axes, x @ axes) @ axes.T)
+    np.testing.assert_allclose(got, np.where(mask, mutants @ axes, x @ axes) @ axes.T, atol=1e-6)
 
 
 def test_repairs_follow_their_formulas():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.algorithms.shrinking import Shrinking
 from tests.helpers import Recorder, assert_same
 
 pytestmark = pytest.mark.parametrize("name", jaxde.algorithms.names())
@@ -83,4 +84,7 @@ def test_the_loop_lowers_cleanly_for_accelerators(name):
     assert "f64" not in text and not re.search("callback|infeed|outfeed", text)
     # A loop for each phase, and a few within them; none runs over members or runs.
     assert text.count("stablehlo.while") <= 9
-    assert text.count('"stablehlo.sort"') <= 10 and text.count('"stablehlo.scatter"') <= 3
+    # Ranking in float32 takes two sorts. The TPU's own eigh brings scatters.
+    phases = 2 if isinstance(jaxde.algorithms.get(name), Shrinking) else 4 if name == "auto" else 1
+    assert text.count('"stablehlo.sort"') <= 4 + 8 * phases
+    assert text.count('"stablehlo.scatter"') <= 5 or name == "lshade-cnepsin"

@@ -54,7 +54,10 @@ def principal_axes(x: Array, members: Array) -> Array:
     inside = members[:, None]
     offsets = jnp.where(inside, x - jnp.mean(x, axis=0, where=inside), 0)
     offsets /= jnp.maximum(jnp.abs(offsets).max(), jnp.finfo(x.dtype).tiny)
-    return jnp.linalg.eigh(jnp.matmul(offsets.T, offsets, precision="highest"))[1]
+    covariance = jnp.matmul(offsets.T, offsets, precision="highest")
+    # With few members it is singular. A slight tilt keeps rounding from choosing the axes.
+    tilt = jnp.finfo(x.dtype).eps ** 0.5 * jnp.linspace(1, 2, x.shape[1], dtype=x.dtype)
+    return jnp.linalg.eigh(covariance + jnp.diag(tilt * jnp.diag(covariance)))[1]
 
 
 def rotated(mask: Array, parents: Array, mutants: Array, axes: Array) -> Array:

@@ -48,7 +48,10 @@ class Descent(NamedTuple):
         if space.integers is not None:
             scale = jnp.where(space.integers, 0, scale)
         zero, no = jnp.zeros((), space.dtype), jnp.array(False)
-        memory = _optimizer().init(point.x)
+        memory = jax.tree.map(
+            lambda a: a if a.dtype == jnp.int32 else a.astype(space.dtype),
+            _optimizer().init(point.x),
+        )
         counts = jnp.int32(-1), jnp.int32(0)
         return cls(
             point, scale, 0 * scale, zero, zero, jnp.stack([zero, zero]), *counts, memory, no, no
