@@ -55,7 +55,10 @@ def attempt(solver: str, dim: int, evals: int, case: tuple[int, int]) -> list[fl
         elif solver == "SciPy":
             from scipy.optimize import differential_evolution
 
-            differential_evolution(lambda x: fun([x])[0], box, maxiter=evals, tol=0, rng=seed)
+            batched = {"vectorized": True, "updating": "deferred"}
+            differential_evolution(
+                lambda x: fun(x.T), box, maxiter=evals, tol=0, rng=seed, **batched
+            )
         elif solver == "BIPOP-CMA-ES":
             import cma
 
