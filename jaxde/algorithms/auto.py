@@ -86,14 +86,10 @@ class Auto(Algorithm):
 
     def init(self, population: Population, ctx: Context) -> State:
         space, first, zeros = ctx.space, population[0], jnp.zeros(4, ctx.space.dtype)
-        strategy = (
-            Strategy.start(first.x, space.width, first.fitness, space)
-            if SMALL in self.searches
-            else None
-        )
+        strategy = Strategy.start(first.x, space.width, first.fitness, space)
         return State(
             de=self._de.init(population, ctx),
-            strategy=strategy,
+            strategy=strategy if SMALL in self.searches else None,
             descent=Descent.start(first, space.width, space) if DESCENT in self.searches else None,
             search=jnp.int32(DE),
             fresh=jnp.array(True),
@@ -241,12 +237,10 @@ class Auto(Algorithm):
             de._replace(population=relax(de.population, slack)), relax(trials, slack), notes, inner
         )
         de = de._replace(population=relax(de.population, -slack))
-        if ctx.tol is None:
-            done = (time >= 1) | (
-                collapsed(de.population, ctx._replace(tol=jnp.zeros(())), de.size) & (slack == 0)
-            )
-        else:
-            done = collapsed(de.population, ctx, de.size) & (slack == 0)
+        # With `tol`, only convergence ends the turn. Without, only an exact one ends it early.
+        exact = ctx.tol is None
+        done = collapsed(de.population, ctx._replace(tol=0 * time) if exact else ctx, de.size)
+        done = (done & (slack == 0)) | (exact & (time >= 1))
         return self._turned(state._replace(de=de, settled=state.settled | done), DE, done, ctx)
 
     def converged(self, state: State, ctx: Context) -> Array:
