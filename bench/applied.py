@@ -13,7 +13,7 @@ from scipy.optimize import differential_evolution
 
 import jaxde
 from bench import peers, problems
-from bench.timing import show
+from bench.timing import show, variant
 
 ENGINEERING = [
     "spring",
@@ -56,9 +56,7 @@ def main() -> None:
     parser.add_argument(
         "--peers", action="store_true", help="jSO and SciPy too, where there are no constraints"
     )
-    parser.add_argument(
-        "--changes", nargs="*", default=[], metavar="NAME=VALUE", help="also run auto with each"
-    )
+    parser.add_argument("--solvers", nargs="+", default=["auto"], metavar="NAME[:NAME=VALUE]")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -68,23 +66,19 @@ def main() -> None:
         "engineering": lambda: [jaxde.problems.get(name) for name in ENGINEERING],
         "constrained": problems.constrained,
     }
-    variants = [
-        {},
-        *({name: float(value)} for name, value in (c.split("=") for c in options.changes)),
-    ]
     for suite in options.suites:
         runs, rows = 5 if suite == "nist" else 10, []
         with_peers = options.peers and suite in ("nist", "clusters")
         for problem in suites[suite]():
             row = [problem.name]
-            for changes in variants:
-                method = jaxde.algorithms.get("auto", **changes)
+            for method in map(variant, options.solvers):
                 result = jaxde.minimize(
                     problem, algorithm=method, runs=runs, seed=options.seed, target=problem.accuracy
                 )
                 row.append(f"{np.sum(result.success & (result.fun <= problem.accuracy))}/{runs}")
             rows.append(row + (peer_hits(problem) if with_peers else []))
-        show(suite, ["", "auto", *options.changes, *(["jSO", "SciPy"] if with_peers else [])], rows)
+            jax.clear_caches()
+        show(suite, ["", *options.solvers, *(["jSO", "SciPy"] if with_peers else [])], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ python -m bench.bbob --dim 10 --evals 100000 --instances 1 2 3 --plot bbob.png
 """
 
 import argparse
-import contextlib
 import functools
 import json
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 
 import jaxde
 from bench import peers
-from bench.timing import processes, show
+from bench.timing import processes, show, variant
 
 TARGETS = 10 ** np.linspace(2, -8, 51)
 MINION = {"jSO": "jSO", "L-SHADE": "LSHADE", "LSHADE-cnEpSin": "LSHADE_cnEpSin"}
@@ -35,8 +34,12 @@ class Recorder:
         self.problem, self.evals, self.spent = ioh.get_problem(function, instance, dim), evals, 0
         self.reached = np.full(len(TARGETS), np.inf)
 
+    @property
+    def finished(self) -> bool:
+        return self.spent >= self.evals or self.reached[-1] < np.inf
+
     def __call__(self, points: Any) -> list[float]:
-        if self.spent >= self.evals or self.reached[-1] < np.inf:
+        if self.finished:
             raise Finished
         values = self.problem(np.asarray(points).tolist())
         errors = np.array(values)[: self.evals - self.spent] - self.problem.optimum.y
@@ -46,34 +49,35 @@ class Recorder:
         return values
 
 
+def solve(solver: str, fun: Recorder, dim: int, seed: int) -> None:
+    box, evals = [(-5.0, 5.0)] * dim, fun.evals
+    if solver in MINION:
+        peers.minion(MINION[solver], fun, box, evals, seed)
+    elif solver == "SciPy":
+        from scipy.optimize import differential_evolution
+
+        batched = {"vectorized": True, "updating": "deferred"}
+        differential_evolution(lambda x: fun(x.T), box, maxiter=evals, tol=0, rng=seed, **batched)
+    elif solver == "BIPOP-CMA-ES":
+        import cma
+
+        start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, dim)
+        options = {"bounds": [-5, 5], "verbose": -9, "seed": seed, "maxfevals": evals}
+        cma.fmin2(None, start, 2, options, parallel_objective=fun, restarts=9, bipop=True)
+    else:
+        jax.config.update("jax_enable_x64", True)
+        objective = jaxde.host(fun, vectorized=True)
+        jaxde.minimize(objective, box, algorithm=variant(solver), max_evals=evals, seed=seed)
+
+
 def attempt(solver: str, dim: int, evals: int, case: tuple[int, int]) -> list[float]:
-    """When each target was reached. ``auto:NAME=VALUE`` changes a parameter, for an ablation."""
-    fun, box, seed = Recorder(*case, dim, evals), [(-5.0, 5.0)] * dim, 1000 * case[1] + case[0]
-    with contextlib.suppress(Finished):
-        if solver in MINION:
-            peers.minion(MINION[solver], fun, box, evals, seed)
-        elif solver == "SciPy":
-            from scipy.optimize import differential_evolution
-
-            batched = {"vectorized": True, "updating": "deferred"}
-            differential_evolution(
-                lambda x: fun(x.T), box, maxiter=evals, tol=0, rng=seed, **batched
-            )
-        elif solver == "BIPOP-CMA-ES":
-            import cma
-
-            start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, dim)
-            options = {"bounds": [-5, 5], "verbose": -9, "seed": seed, "maxfevals": evals}
-            cma.fmin2(None, start, 2, options, parallel_objective=fun, restarts=9, bipop=True)
-        else:
-            jax.config.update("jax_enable_x64", True)
-            name, *changes = solver.split(":")
-            method = jaxde.algorithms.get(
-                name, **{k: float(v) for k, v in (c.split("=") for c in changes)}
-            )
-            jaxde.minimize(
-                jaxde.host(fun, vectorized=True), box, algorithm=method, max_evals=evals, seed=seed
-            )
+    """When each target was reached."""
+    fun = Recorder(*case, dim, evals)
+    try:
+        solve(solver, fun, dim, seed=1000 * case[1] + case[0])
+    except (Finished, RuntimeError):  # the peers wrap our exception in their own
+        if not fun.finished:
+            raise
     return fun.reached.tolist()
 
 

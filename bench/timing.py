@@ -9,12 +9,19 @@ from typing import Any
 import jax
 from tabulate import tabulate
 
+import jaxde
 from jaxde.engine.host import cores
 
 
 def rosenbrock(x: Any) -> Any:
     """A plain user function. Works along the first axis, for NumPy and JAX alike."""
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(axis=0)
+
+
+def variant(label: str) -> jaxde.Algorithm:
+    """An algorithm by name. ``auto:NAME=VALUE`` changes a parameter, for an ablation."""
+    name, *changes = label.split(":")
+    return jaxde.algorithms.get(name, **{k: float(v) for k, v in (c.split("=") for c in changes)})
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

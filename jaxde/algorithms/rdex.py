@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.algorithms import l_srtde
 from jaxde.algorithms.shrinking import Shrinking
@@ -49,36 +49,31 @@ class RDEx(Shrinking):
     def _choose_ordered(self, state: State, order: Array, target: Array, ctx: Context) -> Any:
         rng, n, size = ctx.rng, len(order), state.size
 
-        def rank(among: Array) -> Array:  # weight size - rank, by inverting its running sum
+        def rank(shape: Any, among: Array) -> Array:  # weight size - rank: its sum, inverted
             b = size.astype(rng.dtype) + 0.5
-            mass = rng.uniform(n) * among * (2 * b - among)
+            mass = rng.uniform(shape) * among * (2 * b - among)
             return jnp.minimum(b - jnp.sqrt(b**2 - mass), among - 1).astype(jnp.int32)
 
         elite = jnp.maximum(2, jnp.floor(0.17 * size * (1 - ctx.progress / 2))).astype(jnp.int32)
-        pbest = redrawn(lambda: rank(elite), target, size=elite)
-        r1 = redrawn(lambda: take(order, rank(size)), pbest, size=size)
-        r2 = redrawn(lambda: rank(size), pbest, r1, size=size)
+        pbest = redrawn(lambda shape: rank(shape, elite), target, size=elite)
+        r1 = redrawn(lambda shape: take(order, rank(shape, size)), pbest, size=size)
+        r2 = redrawn(lambda shape: rank(shape, size), pbest, r1, size=size)
         slots = jnp.pad(state.memory.slots, ((0, 1), (0, 0)), constant_values=0.9)
         centre, mean = state.memory._replace(slots=slots).recall(rng, n)
         return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]
 
     def ask(self, state: State, ctx: Context) -> Batch:
-        rng, top, newest, n = (
-            ctx.rng,
-            state.population,
-            state.fronts.newest,
-            len(state.population.x),
-        )
-        order = newest.fitness.order()
+        rng, top, newest = ctx.rng, state.population, state.fronts.newest
+        n, order = len(top.x), newest.fitness.order()
         target, *plain = state.fronts.choose(rng, order, state.size, state.memory.recall(rng, n)[1])
         ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
-        pbest, r1, r2, F, CR = select(
-            ordered, self._choose_ordered(state, order, target, ctx), plain
-        )
+        chosen = select(ordered, self._choose_ordered(state, order, target, ctx), plain)
+        pbest, r1, r2, F, CR = lax.optimization_barrier(chosen)
         trio = [top[pbest], newest[r1], top[r2]]
-        for i in 0, 1, 0:  # sorts the three: best, middle, worst
+        for i in 0, 1:  # The worst goes last. The other two are both added, in any order.
             a, b = trio[i : i + 2]
-            trio[i : i + 2] = select(ordered & (b.fitness < a.fitness), [b, a], [a, b])
+            swap = lax.optimization_barrier(ordered & (b.fitness < a.fitness))
+            trio[i : i + 2] = select(swap, [b, a], [a, b])
         x = take(newest.x, target)
         mutants = towards(x, trio[0].x, trio[1].x, trio[2].x, F)
         jump = column(rng.bernoulli(n, self.jump_rate) * self.jump_scale) * ctx.space.width

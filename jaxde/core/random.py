@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde.core.sine import sine
+
 Shape = int | tuple[int, ...]
 
 
@@ -109,10 +111,10 @@ class Stream:
 
     def cauchy(self, shape: Shape = (), above: Any = -math.inf) -> Array:
         """Standard Cauchy, given that it exceeds ``above``."""
-        least = jnp.arctan(jnp.asarray(above, jnp.float32))
-        angle = least + (math.pi / 2 - least) * self._unit(shape, jnp.float32)
-        # Rounding must not carry the angle past the pole.
-        return jnp.tan(jnp.clip(angle, -1.5707962, 1.5707962)).astype(self.dtype)
+        least = jnp.arctan(jnp.asarray(above, jnp.float32)) / math.pi
+        angle = least + (0.5 - least) * self._unit(shape, jnp.float32)  # in half turns
+        # The tangent. Rounding must not carry the angle past the pole.
+        return (sine(angle) / sine(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))).astype(self.dtype)
 
     def categorical(self, n: int, weights: Array) -> Array:
         """``n`` indices of ``weights``, each drawn in proportion to its weight."""

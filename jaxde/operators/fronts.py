@@ -1,5 +1,8 @@
 """L-SRTDE's two populations: the newest successes, and the best points so far."""
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -12,15 +15,22 @@ from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct, rows
 from jaxde.operators.survival import trimmed
 
-_REDRAWS = 3
+_DRAWS = 4
 
 
-def redrawn(draw: Any, *taken: Array, size: Any) -> Array:
-    """``draw()``, repeated where it hits a taken index; the rare leftover steps to a neighbour."""
-    index = draw()
-    for attempt in range(_REDRAWS + len(taken)):
-        clash = jnp.any(jnp.stack(taken) == index[None], axis=0)
-        index = jnp.where(clash, draw() if attempt < _REDRAWS else (index + 1) % size, index)
+def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Any) -> Array:
+    """Indices from ``draw(shape)``, drawn again where they hit a taken one.
+
+    The rare leftover steps to a neighbour.
+    """
+
+    def unless_taken(index: Array, other: Array) -> Array:
+        return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
+
+    draws = lax.optimization_barrier(draw((_DRAWS, len(taken[0]))))
+    index = functools.reduce(unless_taken, draws)
+    for _ in taken:
+        index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
     return lax.optimization_barrier(index)
 
 
@@ -43,8 +53,8 @@ class Fronts(NamedTuple):
         elite = jnp.maximum(2, jnp.floor(0.7 * size * jnp.exp(-7 * rate))).astype(jnp.int32)
         (pbest,) = distinct(rng, n, 1, elite, avoid=[target])
 
-        def by_rank() -> Array:  # weight exp(-3 rank / size): an exponential, wrapped round
-            share = rng.exponential(n) / 3
+        def by_rank(shape: Any) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
+            share = rng.exponential(shape) / 3
             return take(
                 order, jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32)
             )

@@ -6,27 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_SINE_TERMS = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
-
-
-def _sine(r: Array) -> Array:
-    """sin(πr) for |r| <= 1/2. In float64 ``sin`` is a scalar library call, ten times as slow."""
-    last, *terms = reversed(_SINE_TERMS if r.dtype == jnp.float64 else _SINE_TERMS[:7])
-    square, series = r * r, jnp.full_like(r, last)
-    for term in terms:
-        series = series * square + term
-    return r * series
+from jaxde.core.sine import sine
 
 
 def sin2_pi(x: Array) -> Array:
     """sin²(πx), which is (1 - cos 2πx) / 2, to full relative accuracy near the whole numbers."""
-    return _sine(x - jnp.round(x)) ** 2
+    return sine(x - jnp.round(x)) ** 2
 
 
 def sin_pi(x: Array) -> Array:
     """sin(πx)."""
     whole = jnp.round(x)
-    return _sine(x - whole) * (1 - 2 * jnp.abs(whole - 2 * jnp.round(whole / 2)))
+    return sine(x - whole) * (1 - 2 * jnp.abs(whole - 2 * jnp.round(whole / 2)))
 
 
 def _total(terms: Array) -> Array:
