@@ -83,7 +83,8 @@ def test_polish_finishes_what_de_began_within_the_budget():
     box[3] = -2, 0.9  # so that a bound is active
     plain = jaxde.minimize(lambda x: rosenbrock(x / units), box, algorithm="de", max_evals=2001)
     polished = jaxde.minimize(counted, box, algorithm="de", max_evals=2001, polish=True)
-    assert 2 in calls and sum(calls) == polished.nfev == 2001
+    # A traced function is computed on the whole last batch of 100; rows over budget are dropped.
+    assert 2 in calls and polished.nfev == 2001 and 2001 <= sum(calls) < 2101
     assert polished.x[3] == 0.9 and polished.fun < 0.004 < plain.fun
 
 

@@ -61,8 +61,8 @@ def test_the_jade_papers_table(shared, label, algorithm):
             max_evals=evals,
         )
         ratio = found.fun.mean() / means[function, evals]
-        # The table's SaDE is the slower one of 2005, with two strategies.
-        assert (1e-2 if label == "sade" else 1 / 3) < ratio < 3
+        # The table's SaDE is the slower one of 2005, with two strategies: a ceiling, no match.
+        assert ratio < 1 if label == "sade" else 1 / 3 < ratio < 3
 
 
 @pytest.mark.parametrize("function", ["cec2005-f10", "cec2005-f13"])

@@ -15,7 +15,7 @@ from jaxde.study.papers import reported
 from tests.helpers import BOX, ROOT, sphere
 
 NASTY = "=1+2|<b>$x_{$\\&"
-ALGORITHMS = {"de": "de", "greedy": jaxde.algorithms.get("de", F=0.1), NASTY: "jde"}
+ALGORITHMS = {"de": "de", "wild": jaxde.algorithms.get("de", F=1.9), NASTY: "jde"}
 OWN = Problem("own", lambda x: sphere(x) + 3, BOX, optimum=3, accuracy=1e-3)
 
 
@@ -67,7 +67,15 @@ def test_the_figures_are_those_of_minimize_and_scipy(finished):
     means = [[study.errors(a, p).mean() for p in ("rastrigin", "own")] for a in ALGORITHMS]
     assert f"p = {stats.friedmanchisquare(*means).pvalue:.3g}" in ranks.note
     assert [row[1] for row in ranks.rows] == stats.rankdata(means, axis=0).sum(axis=1).tolist()
-    assert duels.rows[0][2] == duels.rows[1][1][::-1] == "0/0/2"
+    for a, row in zip(ALGORITHMS, duels.rows, strict=True):
+        for b, record in zip(ALGORITHMS, row[1:], strict=True):
+            pairs = [(study.errors(a, p), study.errors(b, p)) for p in ("rastrigin", "own")]
+            wins, losses = (
+                sum(stats.mannwhitneyu(*pair, alternative=side).pvalue < 0.025 for pair in pairs)
+                for side in ("less", "greater")
+            )
+            assert record == (None if a == b else f"{wins}/{2 - wins - losses}/{losses}")
+    assert {record for row in duels.rows for record in row[1:]} > {None, "0/2/0"}
 
 
 def test_holm():

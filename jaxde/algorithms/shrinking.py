@@ -5,13 +5,20 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed
 
 _STAGE_RATIO = 4
 _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs more than it saves
+
+
+def _written_over(whole: Array, part: Array) -> Array:
+    if part.shape == whole.shape:
+        return part
+    # Under vmap, an update of a slice would become a scatter.
+    return jnp.concatenate([part.astype(whole.dtype), whole[len(part) :]])
 
 
 class Shrinking(Algorithm):
@@ -48,13 +55,7 @@ class Shrinking(Algorithm):
 
     def _tell(self, height: int, state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
         told = self.tell(self._slice(state, height, ctx), trials, notes, ctx)
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice(
-                whole, part.astype(whole.dtype), (0,) * part.ndim
-            ),
-            state,
-            told,
-        )
+        return jax.tree.map(_written_over, state, told)
 
     def phases(self) -> tuple[Phase, ...]:
         return tuple(
