@@ -1,5 +1,6 @@
 """What the benchmarks share: the reference function, clocks, and processes for one-core peers."""
 
+import json
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -21,7 +22,9 @@ def rosenbrock(x: Any) -> Any:
 def variant(label: str) -> jaxde.Algorithm:
     """An algorithm by name. ``auto:NAME=VALUE`` changes a parameter, for an ablation."""
     name, *changes = label.split(":")
-    return jaxde.algorithms.get(name, **{k: float(v) for k, v in (c.split("=") for c in changes)})
+    return jaxde.algorithms.get(
+        name, **{k: json.loads(v) for k, v in (c.split("=") for c in changes)}
+    )
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxde
 from bench import problems
 from bench.applied import ENGINEERING
 from bench.timing import rosenbrock
+from jaxde.algorithms.blended import Blended
 from tests.helpers import BOX, sphere
 
 
@@ -63,6 +65,25 @@ def test_a_thousand_variables():
 def test_a_budget_of_200_without_a_gradient():
     result = jaxde.minimize(jaxde.host(sphere), BOX, max_evals=200, runs=5)
     assert (result.nfev == 200).all() and np.median(result.fun) < 1e-3
+
+
+def test_differences_stand_in_for_a_gradient():
+    """An evolution strategy needs ten times this budget."""
+    box = [(-5, 5)] * 9 + [(2, 5)]
+    found = jaxde.minimize(jaxde.host(lambda x: np.sum((x - 1) ** 2)), box, max_evals=200)
+    assert found.fun == pytest.approx(1, abs=1e-10)
+
+
+def test_classic_trials_solve_a_chain_of_coupled_variables():
+    def chain(x):
+        z = x + 0.4 * jnp.roll(x, 1).at[0].set(0) - 1
+        return jnp.sum(z**2 / 4 + 10 - 10 * jnp.cos(2 * jnp.pi * z))
+
+    errors = [
+        jaxde.minimize(chain, [(-5, 5)] * 12, algorithm=method, runs=12, max_evals=18_000).fun
+        for method in (Blended(population=60, classic=0.0), Blended(population=60))
+    ]
+    assert stats.ranksums(*errors, alternative="greater").pvalue < 0.01
 
 
 def test_polish_finishes_what_de_began_within_the_budget():

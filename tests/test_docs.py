@@ -37,7 +37,7 @@ def test_the_manual_names_every_algorithm_and_parameter():
     }
     for name in jaxde.algorithms.names():
         fields = {field.name for field in dataclasses.fields(jaxde.algorithms.get(name))}
-        own = fields - {"population", "repair", "stages", "searches"}
+        own = fields - {"population", "repair", "stages", "searches", "differences"}
         assert "as `dn-dade`" in rows[name] or all(f"`{field}" in rows[name] for field in own), name
 
 

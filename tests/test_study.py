@@ -88,7 +88,7 @@ def test_users_text_stays_text(finished):
     folder = finished[0]
     with open(folder / "runs.csv") as file:
         rows = list(csv.DictReader(file))
-    assert len(rows) == 48 and {row["algorithm"] for row in rows} == {"de", "greedy", "'" + NASTY}
+    assert len(rows) == 48 and {row["algorithm"] for row in rows} == {"de", "wild", "'" + NASTY}
     page = (folder / "report.html").read_text()
     assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 2
     assert (

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms import l_shade
+from jaxde.algorithms.blended import Blended
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, number, whole
 from jaxde.core.struct import select
-from jaxde.operators.lbfgs import Descent
+from jaxde.operators.lbfgs import Descent, forward_differences
 from jaxde.operators.magnitude import natural_scale, sample_by_magnitude
 from jaxde.operators.strategy import Strategy
 
 DESCENT, SMALL, DE, LARGE = range(4)  # also the order of their first turns
-_MOST_STRATEGY_DIM = 200  # the strategy's work grows with the square of it
-_FIRST_STEP = 0.17  # of a strategy, as a share of the box
+_MOST_DIM = 200  # for the strategies and for differences, whose work grows with the square of it
+_FIRST_STEP, _STEP = 0.17, 0.09  # with which a strategy starts, as a share of the box
 _LAST_SIZE = 0.2  # DE ends a turn with about this share of its members
 
 
@@ -38,9 +39,10 @@ class State(NamedTuple):
 class Auto(Algorithm):
     """A portfolio, in which each search runs until it has converged, and then starts afresh.
 
-    - L-BFGS, where there is a gradient: from each new best point, near it, and from random ones.
+    - L-BFGS: from each new best point, near it, and from random ones. Without a gradient it
+      takes differences, unless there are constraints.
     - A small evolution strategy, for narrow and rotated valleys.
-    - L-SHADE, for separable, discrete and constrained problems.
+    - DE, for separable, discrete and constrained problems.
     - A large evolution strategy, which sees through local minima to the trend beneath.
 
     The next turn goes to the search that is furthest behind its share of the budget. A share of 0
@@ -49,13 +51,15 @@ class Auto(Algorithm):
 
     uses_gradient = True
 
-    descent_share: float = number(0.25, 0, 1)
-    small_share: float = number(0.3, 0, 1)
+    descent_share: float = number(0.15, 0, 1)
+    small_share: float = number(0.15, 0, 1)
     de_share: float = number(0.2, 0.001, 1)
     large_share: float = number(0.5, 0, 1)
+    classic: float = number(0.5, 0, 1)  # the share of DE's trials that are DE/rand/1/exp
     small_size: int = whole(0, least=0)
     large_size: int = whole(0, least=0)
     searches: tuple[int, ...] = (DE,)  # those that `prepare` finds possible
+    differences: bool = False  # `prepare` found no gradient
 
     def _evals(self, task: Task) -> int:
         return task.max_evals or 5 * task.dim * (task.max_generations or 1)
@@ -66,17 +70,22 @@ class Auto(Algorithm):
     def prepare(self, task: Task) -> Self:
         small = max(4, self.small_size or 4 + int(3 * math.log(task.dim)))
         large = max(4, self.large_size or min(self._evals(task) // (70 * task.dim), 400))
-        strategies = task.dim <= _MOST_STRATEGY_DIM
-        possible = [task.differentiable, strategies, True, strategies and large >= 3 * small]
+        modest = task.dim <= _MOST_DIM
+        differences = modest and not (task.differentiable or task.constrained)
+        possible = [task.differentiable or differences, modest, True, modest and large >= 3 * small]
         searches = tuple(search for search in range(4) if possible[search])
-        return super().prepare(task).replace(small_size=small, large_size=large, searches=searches)
+        sized = super().prepare(task).replace(small_size=small, large_size=large)
+        return sized.replace(searches=searches, differences=differences)
 
     @property
-    def _de(self) -> l_shade.LSHADE:
-        return l_shade.LSHADE(population=self.population)
+    def _de(self) -> Blended:
+        return Blended(population=self.population, classic=self.classic)
 
-    def _shares(self) -> Array:
+    def _shares(self, ctx: Context) -> Array:
         shares = [self.descent_share, self.small_share, self.de_share, self.large_share]
+        if ctx.best.fitness.violation is not None:
+            # Random starts are of no use to a descent that cannot leave the infeasible region.
+            shares[DESCENT], shares[DE] = 0 * self.descent_share, self.de_share + self.descent_share
         shares = [share * (search in self.searches) for search, share in enumerate(shares)]
         return jnp.stack(shares) / sum(shares)
 
@@ -109,17 +118,15 @@ class Auto(Algorithm):
             )
             for search in (SMALL, LARGE)
         )
-        descent = Phase(self._ask_descent, self._tell_descent, gradient=True)
+        descent = Phase(self._ask_descent, self._tell_descent, gradient=not self.differences)
         return tuple((descent, small, Phase(self.ask, self.tell), large)[s] for s in self.searches)
 
     def phase(self, state: State, ctx: Context) -> Array:
         # A turn that the budget would cut short is wasted.
         fits = 0.7 * state.spent <= state.turns * (1 - ctx.progress)
-        shares = self._shares() * jnp.where(fits, 1, 1e-3)
+        shares = self._shares(ctx) * jnp.where(fits, 1, 1e-3)
         if DESCENT in self.searches:
-            # Random starts are of no use to a search that cannot leave the infeasible region.
-            useful = ~state.descent.blind & (ctx.best.fitness.violation is None)
-            shares *= jnp.where(jnp.arange(4) == DESCENT, useful, True)
+            shares *= (jnp.arange(4) != DESCENT) | ~state.descent.blind
         behind = jnp.argmin(jnp.where(shares > 0, state.spent / shares, jnp.inf))
         search = jnp.where(
             state.fresh, jnp.where(self._unpolished(state, ctx), DESCENT, behind), state.search
@@ -160,20 +167,24 @@ class Auto(Algorithm):
         rng, space, best = ctx.rng, ctx.space, ctx.best
         hop = natural_scale(best.x, space) * 0.3 * 10 ** -rng.uniform() * rng.normal(space.dim)
         near = jnp.clip(best.x + hop, space.lower, space.upper)
-        x = jnp.where(rng.bernoulli((), 0.5), near, sample_by_magnitude(rng, space, 1)[0])
+        x = jnp.where(rng.bernoulli((), 0.25), near, sample_by_magnitude(rng, space, 1)[0])
         x = jnp.where(self._unpolished(state, ctx), best.x, x)
         fresh = Descent.start(best.replace(x=x), natural_scale(x, space), space)
         descent = select(state.fresh, fresh, state.descent)
-        return descent.ask(ctx)._replace(notes=descent)
+        batch = descent.ask_with_neighbours(ctx) if self.differences else descent.ask(ctx)
+        return batch._replace(notes=descent)
 
     def _tell_descent(
         self, state: State, trials: Population, descent: Descent, ctx: Context
     ) -> State:
-        descent = descent.tell(trials, ctx)
+        if self.differences:
+            ctx = ctx._replace(gradient=forward_differences(trials))
+        descent = descent.tell(trials, ctx, haste=0.1 * self.differences)
         # Only where it began at the best point does a NaN gradient speak for the whole function.
         descent = descent._replace(blind=descent.blind & self._unpolished(state, ctx))
-        done = descent.done | (ctx.progress - state.began > 0.4)
-        best = select(trials.fitness[0] < ctx.best.fitness, trials.fitness[0], ctx.best.fitness)
+        done = descent.done | (ctx.progress - state.began > 0.65)
+        top = trials.best().fitness
+        best = select(top < ctx.best.fitness, top, ctx.best.fitness)
         state = state._replace(descent=descent, polished=select(done, best, state.polished))
         return self._turned(state, DESCENT, done, ctx)
 
@@ -182,10 +193,10 @@ class Auto(Algorithm):
     def _ask_strategy(self, search: int, state: State, ctx: Context) -> Batch:
         rng, space, first = ctx.rng, ctx.space, state.turns[search] == 0
         x = sample_by_magnitude(rng, space, 1)[0]
-        step: Any = _FIRST_STEP
+        step: Any = _STEP
         if search == SMALL:
-            x = jnp.where(first | rng.bernoulli((), 0.15), ctx.best.x, x)
-            step = jnp.where(first, step, step * 30 ** -rng.uniform())
+            x = jnp.where(first | rng.bernoulli((), 0.4), ctx.best.x, x)
+            step = jnp.where(first, _FIRST_STEP, step * 50 ** -rng.uniform())
         else:
             x = 0.25 * x + 0.75 * ctx.best.x
         fresh = Strategy.start(x, step * natural_scale(x, space), ctx.best.fitness, space)
@@ -207,14 +218,14 @@ class Auto(Algorithm):
         )
         return self._turned(state._replace(strategy=strategy), search, strategy.done, ctx)
 
-    # L-SHADE
+    # DE
 
     def _restarts(self, state: State) -> Array:
         return state.fresh & (state.turns[DE] > 0)
 
     def _time(self, state: State, ctx: Context) -> Array:
         """How far DE is through this turn. Later turns are twice as long as the first."""
-        length = jnp.minimum(self._shares()[DE] * jnp.where(state.turns[DE] > 0, 2, 1), 0.5)
+        length = jnp.minimum(self._shares(ctx)[DE] * jnp.where(state.turns[DE] > 0, 2, 1), 0.5)
         return (ctx.progress - state.began) / jnp.clip(1 - state.began, 1e-6, length)
 
     def ask(self, state: State, ctx: Context) -> Batch:

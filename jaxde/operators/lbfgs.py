@@ -17,7 +17,7 @@ from jaxde.core.struct import select
 
 _MEMORY = 12
 _ARMIJO, _CURVATURE = 1e-4, 0.9
-_TRIES = 20  # points on one line
+_TRIES, _COSTLY_TRIES = 20, 6  # points on one line, without and with their neighbours
 _FIRST_STEP = 0.1  # in units of the scale
 
 
@@ -25,6 +25,12 @@ def _optimizer() -> Any:
     import optax  # slow to import, and only this needs it
 
     return optax.scale_by_lbfgs(_MEMORY)
+
+
+def forward_differences(trials: Population) -> Array:
+    """The gradient at the first point, from the values at its neighbours."""
+    values, steps = trials.fitness.value, jnp.sum(trials.x[1:] - trials.x[0], axis=0)
+    return jnp.where(steps == 0, 0, (values[1:] - values[0]) / steps)
 
 
 class Descent(NamedTuple):
@@ -62,9 +68,22 @@ class Descent(NamedTuple):
         x = self.point.x + self.step * self.scale * self.direction
         return Batch(jnp.clip(x, ctx.space.lower, ctx.space.upper)[None])
 
-    def tell(self, trials: Population, ctx: Context) -> Self:
-        """Take the point and turn, if it meets the weak Wolfe conditions; else try another step."""
+    def ask_with_neighbours(self, ctx: Context) -> Batch:
+        """That point, and one beside it along each variable, for ``forward_differences``."""
+        x, space = self.ask(ctx).x[0], ctx.space
+        step = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + 0.1 * self.scale)
+        step = jnp.minimum(step, 0.01 * self.scale)
+        beside = jnp.where(x + step <= space.upper, x + step, x - step)
+        return Batch(jnp.where(jnp.eye(len(x) + 1, len(x), -1, bool), beside, x))
+
+    def tell(self, trials: Population, ctx: Context, haste: Any = 0) -> Self:
+        """Take the point and turn, if it meets the weak Wolfe conditions; else try another step.
+
+        The search gives up once its lines gain less than ``haste`` times its lag behind the best
+        point known.
+        """
         assert ctx.gradient is not None
+        tries = _TRIES if len(trials.x) == 1 else _COSTLY_TRIES
         trial, old, first = trials[0], self.point.fitness, self.tries < 0
         gradient = jnp.where(self.scale > 0, ctx.gradient, 0)
         sound = jnp.isfinite(trial.fitness.value) & trial.fitness.feasible
@@ -81,14 +100,14 @@ class Descent(NamedTuple):
             & ((change <= _ARMIJO * self.step * self.slope) | ~inside.all())
         )
         flatter = jnp.sum(projected * self.direction, where=inside) >= _CURVATURE * self.slope
-        taken = (first & sound & smooth) | (lower & (flatter | (self.tries >= _TRIES // 2)))
+        taken = (first & sound & smooth) | (lower & (flatter | (self.tries >= tries // 2)))
 
         short, long = select(lower, (self.step, self.bracket[1]), (self.bracket[0], self.step))
         # The lowest point of the parabola through what is known, within safe limits.
         share = -self.slope * self.step / (2 * (change - self.slope * self.step))
         back = self.step * jnp.clip(jnp.nan_to_num(share, nan=0.1), 0.1, 0.5)
         step = jnp.where(jnp.isinf(long), 4 * short, jnp.where(short > 0, (short + long) / 2, back))
-        stuck = first | (self.tries >= _TRIES) | (change == 0)
+        stuck = first | (self.tries >= tries) | (change == 0)
         retry = self._replace(
             step=step,
             bracket=jnp.stack([short, long]),
@@ -96,7 +115,8 @@ class Descent(NamedTuple):
             done=stuck,
             blind=first & sound & ~smooth,
         )
-        slight = ~first & (-change <= 1e3 * jnp.finfo(step.dtype).eps * jnp.abs(old.value))
+        rounding = 1e3 * jnp.finfo(step.dtype).eps * jnp.abs(old.value)
+        slight = ~first & (-change <= jnp.maximum(rounding, haste * old.gain(ctx.best.fitness)))
         return select(taken, self._turn(trial, projected, blocked, slight), retry)
 
     def _turn(self, point: Population, gradient: Array, blocked: Array, slight: Array) -> Self:

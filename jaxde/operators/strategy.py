@@ -167,7 +167,8 @@ class Strategy(NamedTuple):
         reach = self.sigma * self.scale
         tiny = jnp.all(reach <= eps * jnp.maximum(jnp.abs(self.mean), eps * ctx.space.width))
         lost = ~jnp.all(reach <= 1e6 * jnp.maximum(ctx.space.width, jnp.abs(self.mean)))
-        done = tiny | lost | (flat >= 4 + 4 * dim // n) | (idle >= 70 + 50 * dim // n)
+        old = self.age >= 100 + 50 * (dim + 3) ** 2 / n**0.5
+        done = tiny | lost | old | (flat >= 4 + 4 * dim // n) | (idle >= 70 + 50 * dim // n)
         return self._replace(
             record=select(better, top, self.record), idle=idle, flat=flat, done=done
         )
