@@ -40,7 +40,7 @@ def measure(name: str, sizes: dict[str, int]) -> tuple[float, str]:
         )
 
     solve(1, 1)
-    seconds, _ = timed(lambda: solve(sizes["runs"], sizes["generations"]))
+    seconds, _ = timed(lambda: solve(sizes["runs"], sizes["generations"]), 2)
     return seconds, _megabytes(resource.getrusage(resource.RUSAGE_SELF))
 
 

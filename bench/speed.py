@@ -56,7 +56,7 @@ def row(label: str, figures: tuple[float, float, float], peer: float) -> list[st
     return [
         label,
         f"{ns:,.0f}",
-        f"{peer / ns:.3g}",
+        f"{peer / ns:.3g}" if peer else "",
         f"{value:.3g}",
         f"{extra:.1f}" if extra else "",
     ]
@@ -86,8 +86,13 @@ def objective_alone() -> float:
 
 def beside_peers(pool: Any) -> None:
     keys = jax.random.split(jax.random.key(0), 4)
-    mine = measure(lambda: ours("de"), EVALS)
-    pygmo = on_all_cores(pool, peers.pygmo_de, RUNS)
+    # In turns, because the speed of a shared machine drifts.
+    turns = [
+        (measure(lambda: ours("de"), EVALS, 1), on_all_cores(pool, peers.pygmo_de, RUNS, repeats=1))
+        for _ in range(REPEATS)
+    ]
+    mine, pygmo = map(min, zip(*turns, strict=True))
+    mine = (*mine[:2], turns[0][0][2])
     single = measure(lambda: ours("de", 1), EVALS, 10)
     one_core = measure(lambda: peers.pygmo_de(0), EVALS, 10)
     evosax, mutax = (
@@ -120,7 +125,6 @@ def every_algorithm(pool: Any) -> None:
     for name in jaxde.algorithms.names():
         if name not in SHRINKING:
             figures = measure(functools.partial(ours, name, 30), EVALS, 2)
-            # Again for each row, because the speed of a shared machine drifts.
             table.append(
                 row(name, figures, on_all_cores(pool, peers.pygmo_de, 4 * cores(), repeats=2)[0])
             )
@@ -132,7 +136,7 @@ def shrinking(pool: Any) -> None:
     for name, theirs in SHRINKING.items():
         figures = measure(functools.partial(ours, name, 4 * cores(), evals), evals, 2)
         if theirs is None:
-            table.append([*row(name, figures, np.nan), "", ""])
+            table.append([*row(name, figures, 0), "", ""])
             continue
         peer = on_all_cores(
             pool, functools.partial(peers.minion_rosenbrock, theirs, evals), cores(), evals, 1

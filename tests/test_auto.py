@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxde
 from bench import problems
@@ -74,16 +73,14 @@ def test_differences_stand_in_for_a_gradient():
     assert found.fun == pytest.approx(1, abs=1e-10)
 
 
-def test_classic_trials_solve_a_chain_of_coupled_variables():
-    def chain(x):
-        z = x + 0.4 * jnp.roll(x, 1).at[0].set(0) - 1
-        return jnp.sum(z**2 / 4 + 10 - 10 * jnp.cos(2 * jnp.pi * z))
-
-    errors = [
-        jaxde.minimize(chain, [(-5, 5)] * 12, algorithm=method, runs=12, max_evals=18_000).fun
-        for method in (Blended(population=60, classic=0.0), Blended(population=60))
-    ]
-    assert stats.ranksums(*errors, alternative="greater").pvalue < 0.01
+@pytest.mark.parametrize(("constraints", "rate"), [((), 0.65), (lambda x: x[0] - 9, 0.99)])
+def test_classic_trials_change_a_run_of_neighbouring_variables(constraints, rate):
+    method = Blended(population=2000, classic=1.0, stages=1)
+    solver = jaxde.Solver(method, [(-5, 5)] * 12, constraints=constraints)
+    state = jax.jit(lambda: solver.step(solver.init(), sphere))()
+    changed = np.array(state.asked.x != state.algorithm.population.x)
+    assert (np.sum(changed & ~np.roll(changed, 1, axis=1), axis=1) <= 1).all()
+    assert changed.sum(axis=1).mean() == pytest.approx(np.sum(rate ** np.arange(12)), rel=0.06)
 
 
 def test_polish_finishes_what_de_began_within_the_budget():
