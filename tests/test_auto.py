@@ -73,6 +73,12 @@ def test_differences_stand_in_for_a_gradient():
     assert found.fun == pytest.approx(1, abs=1e-10)
 
 
+def test_fixed_variables_cost_no_differences():
+    box = [(1, 1)] * 30 + [(-5, 5)] * 2
+    found = jaxde.minimize(jaxde.host(lambda x: np.sum((x - 1) ** 2)), box, max_evals=40)
+    assert found.fun < 1e-10
+
+
 @pytest.mark.parametrize(("constraints", "rate"), [((), 0.65), (lambda x: x[0] - 9, 0.99)])
 def test_classic_trials_change_a_run_of_neighbouring_variables(constraints, rate):
     method = Blended(population=2000, classic=1.0, stages=1)

@@ -29,8 +29,8 @@ def _optimizer() -> Any:
 
 def forward_differences(trials: Population) -> Array:
     """The gradient at the first point, from the values at its neighbours."""
-    values, steps = trials.fitness.value, jnp.sum(trials.x[1:] - trials.x[0], axis=0)
-    return jnp.where(steps == 0, 0, (values[1:] - values[0]) / steps)
+    rises, steps = trials.fitness.value - trials.fitness.value[0], trials.x - trials.x[0]
+    return jnp.where(steps == 0, 0, rises[:, None] / steps).sum(axis=0)
 
 
 class Descent(NamedTuple):
@@ -69,12 +69,14 @@ class Descent(NamedTuple):
         return Batch(jnp.clip(x, ctx.space.lower, ctx.space.upper)[None])
 
     def ask_with_neighbours(self, ctx: Context) -> Batch:
-        """That point, and one beside it along each variable, for ``forward_differences``."""
+        """That point, and one beside it along each free variable, for ``forward_differences``."""
         x, space = self.ask(ctx).x[0], ctx.space
         step = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(x) + 0.1 * self.scale)
         step = jnp.minimum(step, 0.01 * self.scale)
         beside = jnp.where(x + step <= space.upper, x + step, x - step)
-        return Batch(jnp.where(jnp.eye(len(x) + 1, len(x), -1, bool), beside, x))
+        row = jnp.cumsum(step > 0)  # integer and fixed variables get none
+        mine = (jnp.arange(len(x) + 1)[:, None] == row) & (step > 0)
+        return Batch(jnp.where(mine, beside, x), size=1 + row[-1])
 
     def tell(self, trials: Population, ctx: Context, haste: Any = 0) -> Self:
         """Take the point and turn, if it meets the weak Wolfe conditions; else try another step.
