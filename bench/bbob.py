@@ -41,12 +41,12 @@ class Recorder:
     def __call__(self, points: Any) -> list[float]:
         if self.finished:
             raise Finished
-        values = self.problem(np.asarray(points).tolist())
-        errors = np.array(values)[: self.evals - self.spent] - self.problem.optimum.y
+        values = np.array(self.problem(np.asarray(points).tolist()))
+        errors = values[: self.evals - self.spent] - self.problem.optimum.y
         for target in np.flatnonzero((errors.min() <= TARGETS) & np.isinf(self.reached)):
             self.reached[target] = self.spent + 1 + np.argmax(errors <= TARGETS[target])
         self.spent += len(values)
-        return values
+        return values.tolist()
 
 
 def solve(solver: str, fun: Recorder, dim: int, seed: int) -> None:

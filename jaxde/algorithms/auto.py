@@ -85,7 +85,8 @@ class Auto(Algorithm):
         shares = [self.descent_share, self.small_share, self.de_share, self.large_share]
         if ctx.best.fitness.violation is not None:
             # Random starts are of no use to a descent that cannot leave the infeasible region.
-            shares[DESCENT], shares[DE] = 0 * self.descent_share, self.de_share + self.descent_share
+            shares[DESCENT] = 0 * self.descent_share
+            shares[DE] = self.de_share + 2 * self.descent_share
         shares = [share * (search in self.searches) for search, share in enumerate(shares)]
         return jnp.stack(shares) / sum(shares)
 
