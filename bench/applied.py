@@ -27,18 +27,18 @@ PEER_RUNS = 5
 
 
 def peer_hits(problem: Any) -> list[str]:
-    """jSO on the same budget, and SciPy with its defaults."""
+    """jSO on the same budget, and SciPy with its defaults, but on whole batches."""
     batch, box = jax.jit(jax.vmap(problem.fun)), [tuple(pair) for pair in problem.bounds]
 
     def values(points: Any) -> list[float]:
         padded = np.resize(points, (64 * -(-len(points) // 64), len(box)))  # few shapes to compile
-        return np.nan_to_num(batch(padded)[: len(points)], nan=1e300).tolist()
+        return np.nan_to_num(np.asarray(batch(padded))[: len(points)], nan=1e300).tolist()
 
-    single = jax.jit(problem.fun)
+    batched = {"vectorized": True, "updating": "deferred"}
     jso = [peers.minion("jSO", values, box, 10_000 * len(box), seed) for seed in range(PEER_RUNS)]
     with np.errstate(all="ignore"):
         scipy = [
-            differential_evolution(lambda x: float(single(x)), box, rng=seed).fun
+            differential_evolution(lambda x: values(x.T), box, rng=seed, **batched).fun
             for seed in range(PEER_RUNS)
         ]
     return [
