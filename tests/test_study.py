@@ -189,7 +189,7 @@ def test_verdicts():
         verdict(5, 10, 2),
         verdict(5, 1, 2),
         verdict(0, 0, 1),
-    ] == [*["agrees"] * 3, "worse", "better"]
+    ] == ["agrees", "agrees", "unclear", "worse", "better"]
     assert reported.impossible("cec2005-f14", 30, 44.7, 50) and reported.impossible(
         "cec2005-f1", 30, 7e-58, 50
     )

@@ -25,9 +25,9 @@ FIGURES = ("best", "mean", "std", "success_percent", "mean_generations")
 
 SOLVED = 1e-8
 RULE = (
-    "A cell agrees if the two means, each raised to at least 1e-8, lie within a factor of 2 or "
-    "within two standard errors of our mean; otherwise ours is better or worse. A printed mean "
-    "that the function cannot give is marked impossible."
+    "A cell agrees if the two means, each raised to at least 1e-8, lie within a factor of 2. "
+    "Otherwise ours is better or worse, or it is unclear if they lie within two standard errors "
+    "of our mean. A printed mean that the function cannot give is marked impossible."
 )
 
 
@@ -56,6 +56,8 @@ def impossible(function: str, dim: int, mean: float, runs: int) -> bool:
 def verdict(ours: dict[str, Any], runs: int, mean: float) -> str:
     """Apply ``RULE``."""
     a, b = max(ours["mean"], SOLVED), max(mean, SOLVED)
-    if b / 2 <= a <= 2 * b or abs(a - b) <= 2 * ours["std"] / math.sqrt(runs):
+    if b / 2 <= a <= 2 * b:
         return "agrees"
+    if abs(a - b) <= 2 * ours["std"] / math.sqrt(runs):
+        return "unclear"
     return "better" if a < b else "worse"
