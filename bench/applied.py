@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import differential_evolution
 
 import jaxde
 from bench import peers, problems
@@ -34,13 +33,9 @@ def peer_hits(problem: Any) -> list[str]:
         padded = np.resize(points, (64 * -(-len(points) // 64), len(box)))  # few shapes to compile
         return np.nan_to_num(np.asarray(batch(padded))[: len(points)], nan=1e300).tolist()
 
-    batched = {"vectorized": True, "updating": "deferred"}
     jso = [peers.minion("jSO", values, box, 10_000 * len(box), seed) for seed in range(PEER_RUNS)]
     with np.errstate(all="ignore"):
-        scipy = [
-            differential_evolution(lambda x: values(x.T), box, rng=seed, **batched).fun
-            for seed in range(PEER_RUNS)
-        ]
+        scipy = [peers.scipy_batched(values, box, seed) for seed in range(PEER_RUNS)]
     return [
         f"{np.sum(np.array(found) - problem.optimum <= problem.accuracy)}/{PEER_RUNS}"
         for found in (jso, scipy)

@@ -54,10 +54,7 @@ def solve(solver: str, fun: Recorder, dim: int, seed: int) -> None:
     if solver in MINION:
         peers.minion(MINION[solver], fun, box, evals, seed)
     elif solver == "SciPy":
-        from scipy.optimize import differential_evolution
-
-        batched = {"vectorized": True, "updating": "deferred"}
-        differential_evolution(lambda x: fun(x.T), box, maxiter=evals, tol=0, rng=seed, **batched)
+        peers.scipy_batched(fun, box, seed, maxiter=evals, tol=0)
     elif solver == "BIPOP-CMA-ES":
         import cma
 

@@ -37,6 +37,15 @@ def scipy_de(seed: int) -> float:
     ).fun
 
 
+def scipy_batched(fun: Any, box: Any, seed: int, **options: Any) -> float:
+    """SciPy's own strategy on a function of rows of points."""
+    from scipy.optimize import differential_evolution
+
+    return differential_evolution(
+        lambda x: fun(x.T), box, rng=seed, vectorized=True, updating="deferred", **options
+    ).fun
+
+
 def minion(name: str, fun: Any, box: Any, evals: int, seed: int) -> float:
     """One of minionpy's algorithms on a function of a list of points."""
     import minionpy

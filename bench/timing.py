@@ -1,6 +1,5 @@
 """What the benchmarks share: the reference function, clocks, and processes for one-core peers."""
 
-import json
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import jax
 from tabulate import tabulate
 
 import jaxde
+from jaxde.cli.run import configured
 from jaxde.engine.host import cores
 
 
@@ -22,9 +22,7 @@ def rosenbrock(x: Any) -> Any:
 def variant(label: str) -> jaxde.Algorithm:
     """An algorithm by name. ``auto:NAME=VALUE`` changes a parameter, for an ablation."""
     name, *changes = label.split(":")
-    return jaxde.algorithms.get(
-        name, **{k: json.loads(v) for k, v in (c.split("=") for c in changes)}
-    )
+    return configured(name, changes)
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

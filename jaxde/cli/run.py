@@ -22,9 +22,10 @@ from jaxde.engine.search import search
 from jaxde.engine.traced import trace
 
 
-def _algorithm(options: Namespace) -> jaxde.Algorithm:
+def configured(algorithm: str, settings: list[str]) -> jaxde.Algorithm:
+    """An algorithm by name, with parameters given as NAME=VALUE."""
     parameters: dict[str, Any] = {}
-    for setting in options.set:
+    for setting in settings:
         name, equals, value = setting.partition("=")
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, such as F=0.7, not {setting!r}")
@@ -32,7 +33,7 @@ def _algorithm(options: Namespace) -> jaxde.Algorithm:
             parameters[name] = float(value)
         except ValueError:
             parameters[name] = {"true": True, "false": False}.get(value.lower(), value)
-    return jaxde.algorithms.get(options.algorithm, **parameters)
+    return jaxde.algorithms.get(algorithm, **parameters)
 
 
 def _objective(options: Namespace) -> tuple[Any, Any]:
@@ -104,7 +105,7 @@ def run(options: Namespace) -> int:
     """Minimise one problem. Exits with 1 if no run found a finite, feasible point."""
     if options.max_time is not None:
         checks.within("--max-time", options.max_time, 0)
-    algorithm = _algorithm(options)
+    algorithm = configured(options.algorithm, options.set)
     stops = {k: vars(options)[k] for k in ("max_evals", "max_generations", "target", "tol")}
     with contextlib.redirect_stdout(sys.stderr):  # the objective may print
         fun, bounds = _objective(options)
