@@ -1,5 +1,7 @@
 """The default algorithm, and the polish."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,7 +110,9 @@ def test_polish_finishes_what_de_began_within_the_budget():
     plain = jaxde.minimize(lambda x: rosenbrock(x / units), box, algorithm="de", max_evals=2001)
     polished = jaxde.minimize(counted, box, algorithm="de", max_evals=2001, polish=True)
     # A traced function is computed on the whole last batch of 100; rows over budget are dropped.
-    assert 2 in calls and polished.nfev == 2001 and 2001 <= sum(calls) < 2101
+    sloped = 2 * calls.count(2)
+    assert sloped and polished.nfev == 2001
+    assert calls.count(1) == 100 * math.ceil((2001 - sloped) / 100)
     assert polished.x[3] == 0.9 and polished.fun < 0.004 < plain.fun
 
 

@@ -2,6 +2,7 @@
 
 import csv
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ import jaxde
 from bench import peers
 from bench.timing import rosenbrock
 from jaxde.algorithms import get
+from tests.plain import comparators
+from tests.plain.parts import Finished, Run
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +34,12 @@ def test_de_ends_where_pygmos_does():
     assert stats.ranksums(ours.fun, [theirs(seed) for seed in range(100)]).pvalue > 0.01
 
 
+def means(shared, algorithm):
+    with open(shared / "papers" / "independent_results.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["algorithm"] == algorithm]
+    return {(row["function"], int(row["max_evals"])): float(row["mean"]) for row in rows}
+
+
 def _yao(x, which):
     return jnp.where(which, jaxde.problems.get("ackley").fun(x), jaxde.problems.get("step").fun(x))
 
@@ -41,16 +50,9 @@ def _yao(x, which):
         ("jade", get("jade")),
         ("jade-noarchive", get("jade", archive=False)),
         ("jde", get("jde")),
-        ("sade", get("sade", population=100)),
     ],
 )
 def test_the_jade_papers_table(shared, label, algorithm):
-    with open(shared / "papers" / "independent_results.csv") as file:
-        means = {
-            (r["function"], int(r["max_evals"])): float(r["mean"])
-            for r in csv.DictReader(file)
-            if r["algorithm"] == label
-        }
     for function, reach, evals in ("classic-f6", 100, 10_000), ("classic-f10", 32, 50_000):
         found = jaxde.minimize(
             _yao,
@@ -60,9 +62,25 @@ def test_the_jade_papers_table(shared, label, algorithm):
             runs=20,
             max_evals=evals,
         )
-        ratio = found.fun.mean() / means[function, evals]
-        # The table's SaDE is the slower one of 2005, with two strategies: a ceiling, no match.
-        assert ratio < 1 if label == "sade" else 1 / 3 < ratio < 3
+        ratio = found.fun.mean() / means(shared, label)[function, evals]
+        assert 1 / 3 < ratio < 3
+
+
+@pytest.mark.parametrize(("function", "evals"), [("step", 10_000), ("ackley", 50_000)])
+def test_sade_ends_where_the_plain_version_does(shared, function, evals):
+    """The JADE paper's SaDE is slower than the 2009 specification, so it is a ceiling alone."""
+    problem, label = jaxde.problems.get(function), {"step": "classic-f6", "ackley": "classic-f10"}
+    batch = jax.jit(jax.vmap(problem.fun))
+
+    def plain(seed):
+        run = Run(lambda x: np.array(batch(x)), *np.array(problem.bounds).T, 100, evals, seed)
+        with pytest.raises(Finished):
+            comparators.sade(run)
+        return run.best[0]
+
+    ours = jaxde.minimize(problem, algorithm=get("sade", population=100), runs=20, max_evals=evals)
+    assert 1 / 2 < np.median(ours.fun) / np.median([plain(seed) for seed in range(5)]) < 2
+    assert ours.fun.mean() < means(shared, "sade")[label[function], evals]
 
 
 @pytest.mark.parametrize("function", ["cec2005-f10", "cec2005-f13"])
