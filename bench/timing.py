@@ -11,7 +11,7 @@ from tabulate import tabulate
 
 import jaxde
 from jaxde.cli.run import configured
-from jaxde.engine.host import cores
+from jaxde.core.capacity import cores
 
 
 def rosenbrock(x: Any) -> Any:

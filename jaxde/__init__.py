@@ -5,21 +5,22 @@ The public interface is what this module and its ``algorithms``, ``operators``, 
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxde import algorithms, operators, problems
 from jaxde.core.bounds import Bounds
 from jaxde.core.protocol import Algorithm, Batch
 from jaxde.core.result import Result, Status
-from jaxde.engine.constraints import Constraint
-from jaxde.engine.host import host
-from jaxde.engine.minimize import minimize
-from jaxde.engine.solver import Solver
+from jaxde.minimize import minimize
+from jaxde.objective.constraints import Constraint
+from jaxde.objective.host import host
+from jaxde.solver import Solver
 
 if TYPE_CHECKING:
     from jaxde import compat, study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Algorithm",
@@ -37,6 +38,15 @@ __all__ = [
     "problems",
     "study",
 ]
+
+# Pickles name a class or function by the module that it was released in.
+for _old, _new in {
+    "engine.constraints": "objective.constraints",
+    "engine.host": "objective.host",
+    "engine.minimize": "minimize",
+    "engine.solver": "solver",
+}.items():
+    sys.modules[f"jaxde.{_old}"] = sys.modules[f"jaxde.{_new}"]
 
 
 def __getattr__(name: str) -> Any:

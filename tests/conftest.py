@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -7,6 +8,20 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+def pytest_configure(config):
+    """Compiled programs are shared among the workers and child processes of one test run."""
+    if "JAXDE_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXDE_TEST_CACHE"] = folder.name
+    for name, value in {
+        "jax_compilation_cache_dir": os.environ["JAXDE_TEST_CACHE"],
+        "jax_persistent_cache_min_compile_time_secs": 0.2,
+    }.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture(scope="session")

@@ -7,13 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.core.bounds import make_space
+import jaxde
+from jaxde.core.bounds import make_domain
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Context
-from jaxde.core.random import Stream, next_key
+from jaxde.numerics.random import Stream, next_key
 
 ROOT = Path(__file__).parents[1]
 BOX = [(-5, 5)] * 2
+
+DE = jaxde.algorithms.get("de", population=30)
+
+
+def solve(fun, bounds=BOX, max_evals=3000, **options):
+    """With one algorithm and size, so that tests share compiled programs."""
+    return jaxde.minimize(fun, bounds, **{"algorithm": DE, "max_evals": max_evals, **options})
 
 
 def sphere(x, centre=1.0):
@@ -45,7 +53,7 @@ def one_hot(n):
 
 
 def context(dim, t=0.0, generation=0, seed=0, best=None):
-    space = jax.tree.map(jnp.asarray, make_space([(-100, 100)] * dim))
+    space = jax.tree.map(jnp.asarray, make_domain([(-100, 100)] * dim).space)
     t, generation = jnp.asarray(t, float), jnp.asarray(generation)
     return Context(stream(seed), space, t, generation, 0, 10**6, best, None)
 
@@ -70,5 +78,6 @@ class Recorder:
 def python(*arguments, start=subprocess.run, env=None, **options):
     """Run Python on this checkout."""
     env = {**os.environ, "PYTHONPATH": str(ROOT), **(env or {})}
+    env = {name: value for name, value in env.items() if value is not None}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return start([sys.executable, *map(str, arguments)], text=True, env=env, **pipes, **options)

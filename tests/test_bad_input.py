@@ -1,5 +1,6 @@
 """Bad input is refused before the first evaluation, with its cause."""
 
+import dataclasses
 import math
 
 import jax
@@ -23,7 +24,9 @@ def never(x):
         ({"bounds": [(0, np.nan)]}, "NaN"),
         ({"bounds": [(0, np.inf)]}, "infinite.*start="),
         ({"bounds": [(-1e308, 1e308)]}, "infinite"),
-        ({"bounds": [(0, None)]}, "numbers"),
+        ({"bounds": [(0, None)]}, "infinite.*numbers.*start="),
+        ({"bounds": [("0", "1")]}, "numbers"),
+        ({"bounds": jaxde.Bounds({"w": 0, "act": abs}, 1)}, r"leaf \['act'\].*None"),
         ({"bounds": (-5, 5)}, r"pairs.*\(2,\)"),
         ({"bounds": [(0, 1), (0, 1, 2)]}, "pairs"),
         ({"bounds": []}, "pairs"),
@@ -68,6 +71,8 @@ def test_bad_options(options, words):
         (lambda: get("de", strategy="rand1bin"), "did you mean 'rand/1/bin'"),
         (lambda: get("jade", popsize=9), "population"),
         (lambda: get("jde", F_min=0.9, F_max=0.2), "F_max"),
+        (lambda: get("dn-dade", F_min=1.5, F_max=1), "F_max"),
+        (lambda: get("jso", stages=-3), "stages"),
         (lambda: get("shade", H=0), "H must"),
         (lambda: jaxde.problems.get("cec2005-f26"), "did you mean"),
         (lambda: jaxde.problems.get("cec2005-f1", 101), "2 to 100"),
@@ -86,3 +91,12 @@ def test_bad_options(options, words):
 def test_bad_calls(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+@pytest.mark.parametrize("name", jaxde.algorithms.names())
+def test_every_parameter_is_checked(name):
+    for field in dataclasses.fields(get(name)):
+        for bad in "nonsense", math.nan, [1, 2, 9], -3.5:
+            if (field.name, bad) != ("optimum", -3.5):
+                with pytest.raises((ValueError, TypeError), match=field.name):
+                    get(name, **{field.name: bad})

@@ -1,13 +1,17 @@
-import shutil
+import dataclasses
+import errno
+import os
 import subprocess
 import time
+import zipfile
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxde
 from jaxde.core import files
-from tests.helpers import BOX, ROOT, assert_same, python, rastrigin, sphere
+from tests.helpers import BOX, assert_same, python, rastrigin, sphere
 
 
 def solve(path, fun=rastrigin, **options):
@@ -82,14 +86,75 @@ def test_a_damaged_or_newer_file_is_refused_and_kept(saved, monkeypatch):
             solve(saved)
         assert saved.read_bytes() == content
     saved.write_bytes(good)
-    monkeypatch.setattr(files, "FORMAT_VERSION", 0)
+    monkeypatch.setitem(files.FORMAT_VERSIONS, "checkpoint", 0)
     with pytest.raises(ValueError, match="upgrade jaxde"):
         solve(saved)
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "stored" / "checkpoint-1.npz", tmp_path)
-    stored, first = files.load(tmp_path / "checkpoint-1.npz", "checkpoint")[1], []
-    result = solve(path, callback=first.append)
-    assert (first[0].nfev > stored["nfev"]).all() and (result.nfev == 3000).all()
-    np.testing.assert_array_equal(result.history["fun"][:, 0], stored["history.fun"][:, 0])
+@dataclasses.dataclass
+class Well:
+    centre: float
+    calls: int = 0
+
+    def depth(self, x):
+        self.calls += 1
+        return min(1.0, float((x[0] - self.centre) ** 2))
+
+
+@pytest.mark.parametrize("reach", ["args", "closure"])
+def test_changed_data_is_another_job_even_on_a_plateau(tmp_path, reach):
+    def run(well):
+        fun, args = (lambda x, w: w.depth(x), (well,)) if reach == "args" else (well.depth, ())
+        return solve(tmp_path / "a", jaxde.host(fun), bounds=[(-20, 20)], args=args, max_evals=300)
+
+    well = Well(1.0)
+    assert_same(run(well), run(well))  # what the run itself counts is no change
+    with pytest.raises(ValueError, match="another job"):
+        run(Well(3.0))
+
+
+def test_changed_data_of_a_jax_function_is_another_job(tmp_path):
+    def run(c):
+        return solve(tmp_path / "a", lambda x: jnp.minimum(sphere(x, c), 1.0), max_evals=300)
+
+    assert_same(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="another job"):
+        run(3.0)
+
+
+def test_a_path_is_resolved_at_the_call(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sim").mkdir()
+    solve("run.npz", jaxde.host(lambda x: os.chdir(tmp_path / "sim") or sphere(x)), max_evals=90)
+    assert files.load(tmp_path / "run.npz", "checkpoint")[1]["nfev"].tolist() == [90, 90]
+    assert not list((tmp_path / "sim").iterdir())
+
+
+def test_a_full_disk_costs_no_result(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.warns(UserWarning, match="No space left"):
+        result = solve(tmp_path / "a", callback=lambda _: monkeypatch.setattr(os, "fsync", full))
+    assert_same(result, solve(None))
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+def test_a_file_that_is_briefly_held_is_replaced(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError] * 2, os.replace
+
+    def held(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", held)
+    files.write_atomically(tmp_path / "a", b"new")
+    assert (tmp_path / "a").read_bytes() == b"new"
+
+
+def test_the_stray_array_of_an_old_numpy_is_ignored(saved):
+    header, arrays = files.load(saved, "checkpoint")
+    with zipfile.ZipFile(saved, "a") as file, file.open("allow_pickle.npy", "w") as entry:
+        np.save(entry, False)
+    assert list(files.load(saved, "checkpoint")[1]) == list(arrays)

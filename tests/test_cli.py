@@ -102,6 +102,8 @@ def test_a_function_with_its_own_noise_is_not_frozen(command):
         ("run sphere --runs 0", "--runs"),
         ("run sphere --algorithm de --set CR=7", "CR"),
         ("run sphere --algorithm de --set population=1e9", "GB"),
+        ("run sphere --dim 1000000000000", "GB"),
+        ("run model.py:traced --bounds=0:1 --dim 1e12", "GB"),
         ("run model.py:traced", "--bounds"),
         ("run model.py:traced --bounds=5:-5 --dim 2", "reversed"),
         ("run model.py:traced --bounds=0:1", "--dim"),
@@ -129,13 +131,25 @@ def test_list_help_version_and_compare(command, tmp_path):
     assert "Holm p" in out and (tmp_path / "two" / "report.html").exists()
 
 
+def test_a_table_is_printed_in_any_encoding():
+    line = "-m jaxde reproduce comp3jde --functions f1 --runs 2"
+    done = python(*line.split(), env={"PYTHONIOENCODING": "cp1251"}, encoding="cp1251")
+    assert done.returncode == 0 and "Pol?kov?" in done.stdout and "rank sum" in done.stdout
+
+
+def test_a_cap_on_memory_counts(monkeypatch, command):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (4 * 10**9, 4 * 10**9))
+    assert "only 4.0 GB" in command("run sphere --dim 1000000000")[2]
+
+
 def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
     saved = tmp_path / "run.npz"
     line = (
         f"-m jaxde run sphere --algorithm de --runs 3 --max-evals 1e12 --json --checkpoint {saved}"
     )
     options = {
-        "env": {"XDG_CACHE_HOME": str(tmp_path)},
+        "env": {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": None},
     }
     # A shell's background job ignores SIGINT, and so would the child.
     signal.signal(signal.SIGINT, signal.default_int_handler)

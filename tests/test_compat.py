@@ -95,3 +95,39 @@ def test_workers_change_nothing_and_nan_ranks_last():
 def test_no_argument_is_ignored(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         differential_evolution(sphere, BOX, **bad)
+
+
+def test_the_objective_runs_under_the_users_settings():
+    def fun(x):
+        return float(np.sum((x - np.asarray(jax.random.normal(jax.random.key(0), (2,)))) ** 2))
+
+    with jax.enable_x64(False):
+        centre = jax.random.normal(jax.random.key(0), (2,))
+        assert differential_evolution(fun, BOX, maxiter=3).x == pytest.approx(centre, abs=1e-5)
+
+
+def test_an_array_that_could_be_unpacked_is_warned_of():
+    with pytest.warns(UserWarning, match="passed whole"):
+        found = differential_evolution(
+            lambda x, a, b=0.0: sphere(x, a) + b, BOX, np.array([1.0, 2])
+        )
+    assert found.x == pytest.approx([1, 2])
+
+
+@pytest.mark.filterwarnings("ignore:delta_grad")
+def test_a_set_of_constraints_and_no_popsize():
+    rules = {scipy.optimize.NonlinearConstraint(lambda x: x[0], -np.inf, 0)}
+    assert differential_evolution(sphere, BOX, constraints=rules, rng=0).x == pytest.approx(
+        [0, 1], abs=0.02
+    )
+    assert len(differential_evolution(sphere, BOX, popsize=0, maxiter=1).population) == 5
+
+
+def test_without_a_cpu_backend(monkeypatch):
+    def devices(backend=None, real=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return real()
+
+    monkeypatch.setattr(jax, "local_devices", devices)
+    assert differential_evolution(sphere, BOX).success

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.helpers import python
+from tests.helpers import ROOT, python
 
 JOBS = """
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def here():
 
 def test_runs_and_evaluations_spread_over_devices(here, tmp_path):
     code = f"""
-from jaxde.engine import layout
+from jaxde.runtime import layout
 used, choose = [], layout.choose
 layout.choose = lambda *given: used.append(choose(*given)) or used[-1]
 path = {str(tmp_path / "run.npz")!r}
@@ -50,7 +50,7 @@ print(json.dumps([found, [(len(one.devices), one.spread) for one in used[1:]]]))
     np.testing.assert_allclose(single, here["solve"](here["costly"]))
 
 
-def test_two_processes_share_the_runs(here):
+def test_two_processes_share_the_runs(here, tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("Gloo listens at the host name's address, which is not loopback here")
     with socket.socket() as probe:
@@ -60,11 +60,15 @@ def test_two_processes_share_the_runs(here):
         coordinator_bind_address={address!r}, cluster_detection_method="deactivate")"""
     work = """
 own = []
+for _ in range(2):  # the second finds the first one's cells
+    study = jaxde.study.compare("de", "sphere", dim=2, runs=3, max_evals=200, out=sys.argv[2])
+    assert len(study.runs) == 3
 print(json.dumps([solve(runs=5, callback=own.append), len(own[0].fun)]))
 jax.distributed.shutdown()
 """
     children = [
-        python("-c", START + join + JOBS + work, rank, start=subprocess.Popen) for rank in (0, 1)
+        python("-c", START + join + JOBS + work, rank, tmp_path, start=subprocess.Popen)
+        for rank in (0, 1)
     ]
     try:
         outputs = [child.communicate(timeout=180) for child in children]
@@ -77,3 +81,15 @@ jax.distributed.shutdown()
             here["solve"](runs=5),
             3,
         ]
+
+
+def test_under_the_users_mesh():
+    done = python(ROOT / "tests" / "meshes.py", "de")
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", jaxde.algorithms.names())
+def test_every_algorithm_under_the_users_mesh(name):
+    done = python(ROOT / "tests" / "meshes.py", name, "brief")
+    assert done.returncode == 0, done.stderr

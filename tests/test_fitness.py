@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxde.core.fitness import Fitness
-from jaxde.core.sorting import argsort
+from jaxde.numerics.sorting import argsort
 
 SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 1e30, -1e-30]
 

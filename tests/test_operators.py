@@ -8,13 +8,13 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde.core.bounds import make_space
+from jaxde.core.bounds import make_domain
 from jaxde.core.protocol import REPAIRS
 from jaxde.operators import adaptation, crossover, distinct
 from jaxde.operators.archive import Archive, current_to_pbest
+from jaxde.operators.evolution_strategy import _out_of_box, into_box
 from jaxde.operators.mutation import DONORS, mutant
 from jaxde.operators.repair import repair
-from jaxde.operators.strategy import _out_of_box, into_box
 from tests.helpers import random_members, stream
 
 N, LEVEL = 60_000, 1e-4
@@ -84,7 +84,7 @@ def test_rotated_crossover_works_along_the_covariances_axes():
 
 
 def test_repairs_follow_their_formulas():
-    space, x = make_space([(1, 3)]), np.random.default_rng(0).uniform(-10, 10, (N, 1))
+    space, x = make_domain([(1, 3)]).space, np.random.default_rng(0).uniform(-10, 10, (N, 1))
     outside = (x < 1) | (x > 3)
     fixed = {rule: np.asarray(repair(rule, stream(), space, x, 0 * x + 2.5)) for rule in REPAIRS}
     for found in fixed.values():
@@ -97,9 +97,9 @@ def test_repairs_follow_their_formulas():
 
 @pytest.mark.parametrize("rule", REPAIRS)
 def test_repair_copes_with_fixed_open_and_overflowing_variables(rule):
-    space = make_space(
+    space = make_domain(
         jaxde.Bounds([2, 0, -np.inf], [2, np.inf, np.inf], start=([2, 0, 0], [2, 1, 1]))
-    )
+    ).space
     x = jnp.array([[7, -3, -1e9], [np.nan] * 3, [np.inf] * 3, [-np.inf] * 3])
     found = repair(rule, stream(), space, x, jnp.broadcast_to(space.low, x.shape))
     assert np.isfinite(found).all() and (found[:, 0] == 2).all() and (found[:, 1] >= 0).all()
@@ -107,7 +107,7 @@ def test_repair_copes_with_fixed_open_and_overflowing_variables(rule):
 
 
 def test_the_strategys_map_into_the_box_is_continuous_and_can_be_undone():
-    space, y = make_space([(1, 3)]), np.linspace(-9, 9, 18_001)[:, None]
+    space, y = make_domain([(1, 3)]).space, np.linspace(-9, 9, 18_001)[:, None]
     x = np.asarray(into_box(y, space))
     assert x.min() == 1 and x.max() == 3 and np.abs(np.diff(x[:, 0])).max() < 0.00101
     np.testing.assert_allclose(into_box(_out_of_box(x, space), space), x)

@@ -1,5 +1,6 @@
 """What every registered algorithm must do."""
 
+import functools
 import re
 
 import chex
@@ -14,13 +15,20 @@ from tests.helpers import Recorder, assert_same
 
 pytestmark = pytest.mark.parametrize("name", jaxde.algorithms.names())
 
+
+@pytest.fixture(autouse=True)
+def strict():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 BOUNDS = [(-2, 3), (0.5, 0.5), (-1, 4), (1, 2)]
 
 
-def holed(x, xp=jnp):
+def holed(x, xp=jnp, edges=(-0.4, 2.8), hole=np.nan):
     """NaN on a third of the box, and infinite on a strip. Its minimum, 1, lies on a bound."""
-    value = xp.sum((x - xp.array([1, 0.5, 5, 1.5])) ** 2, axis=-1)
-    return xp.where(x[..., 0] < -0.4, xp.nan, xp.where(x[..., 0] > 2.8, xp.inf, value))
+    value = xp.sum((x - xp.array([1, 0.5, 5, 1.5], x.dtype)) ** 2, axis=-1)
+    return xp.where(x[..., 0] < edges[0], hole, xp.where(x[..., 0] > edges[1], xp.inf, value))
 
 
 def small(name):
@@ -88,3 +96,17 @@ def test_the_loop_lowers_cleanly_for_accelerators(name):
     phases = 2 if isinstance(jaxde.algorithms.get(name), Shrinking) else 4 if name == "auto" else 1
     assert text.count('"stablehlo.sort"') <= 4 + 8 * phases
     assert text.count('"stablehlo.scatter"') <= 5 or name == "lshade-cnepsin"
+
+
+def test_under_each_of_jaxs_debugging_settings(name):
+    def solve():
+        found = jaxde.minimize(smooth, BOUNDS, algorithm=small(name), max_evals=200, history=True)
+        return jax.device_get(found)
+
+    # It is `holed` with the holes out of reach, which spares a compilation.
+    smooth = functools.partial(holed, edges=(-9.0, 9.0), hole=0.0)
+    with jax.transfer_guard("disallow"):
+        plain = solve()
+    with jax.debug_nans():
+        chex.assert_trees_all_close(solve(), plain)
+    assert plain.success and plain.nfev == 200

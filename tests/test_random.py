@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde.core.random import Stream, as_key, next_key
-from jaxde.engine import programs
+from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
+from jaxde.numerics.random import Stream, next_key
+from jaxde.runtime import programs
 from tests.helpers import rastrigin, stream
 
 LEVEL = 1e-4
@@ -78,9 +79,15 @@ def test_integers_scale_the_bits_exactly(dtype):
 
 def test_every_form_of_a_seed_gives_the_same_key():
     forms = 7, np.int32(7), jnp.asarray(7), jax.random.key(7), jax.random.PRNGKey(7)
-    assert {tuple(jax.random.key_data(as_key(seed)).tolist()) for seed in forms} == {(0, 7)}
+    assert {tuple(as_seed(seed).tolist()) for seed in forms} == {(0, 7)}
     with jax.enable_x64(False):
-        assert as_key(2**32 + 7) != as_key(7)
+        assert as_seed(2**32 + 7).tolist() == [1, 7]
+
+
+@pytest.mark.parametrize("runs", [[0], [2**32 - 1], [0, 1, 77, 2**31]])
+def test_run_keys_in_numpy_are_jaxs(runs):
+    seed, runs = as_seed(0xDEADBEEF_12345678), np.array(runs, np.uint32)
+    np.testing.assert_array_equal(run_keys_on_host(seed, runs), run_keys(seed, runs))
 
 
 def test_results_match_those_with_threefry_bits(monkeypatch):

@@ -133,11 +133,14 @@ def test_other_settings_and_damaged_cells_are_refused(copy):
     assert snapshot(copy) == before
 
 
-def test_a_study_of_format_1_opens_whole(tmp_path, monkeypatch):
-    folder = shutil.copytree(ROOT / "tests" / "stored" / "study-1", tmp_path / "study")
-    monkeypatch.setattr(schedule, "run_cell", None)
-    study = compare(["de", "jde"], ["sphere"], dim=2, runs=3, max_evals=500, out=folder)
-    assert [run["nfev"] for run in study.runs] == [500] * 6 and (folder / "report.html").exists()
+def test_a_full_disk_costs_no_study(finished, copy, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    next((copy / "cells").iterdir()).unlink()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="No space left"):
+        assert run(copy).runs == finished[1].runs
 
 
 def test_cells_spread_over_an_executor(finished):

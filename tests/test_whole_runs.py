@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.core.random import Stream
+from jaxde.numerics.random import Stream
 from tests.plain import comparators, histories, papers
 from tests.plain.parts import Draws, Finished, Run
 

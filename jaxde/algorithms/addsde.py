@@ -1,5 +1,6 @@
 """ADDSDE: a chaotic start, a weighted mutation, and a disturbance against premature ends."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +8,8 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, choice, number, whole
-from jaxde.core.random import Stream
 from jaxde.core.struct import put, select
+from jaxde.numerics.random import Stream
 from jaxde.operators import binomial, distinct, take
 from jaxde.operators.adaptation import ratio
 
@@ -54,11 +55,11 @@ class ADDSDE(Algorithm):
     F_max: float = number(0.9, 0, 2)
     CR_min: float = number(0.2, 0, 1)
     CR_max: float = number(0.9, 0, 1)
-    p: float = number(2.0, 0)
+    p: float = number(2.0, 0, math.inf)
     Q: int = whole(15)
-    variance: float = number(1e-6, 0)
-    delta: float = number(1e-6, 0)
-    optimum: float = number(0.0)
+    variance: float = number(1e-6, 0, math.inf)
+    delta: float = number(1e-6, 0, math.inf)
+    optimum: float = number(0.0, -math.inf, math.inf)
     pull: str = choice("printed", ["printed", "difference"])
 
     def default_population(self, task: Task) -> int:

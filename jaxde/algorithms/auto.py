@@ -12,9 +12,9 @@ from jaxde.algorithms.blended import Blended
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, number, whole
 from jaxde.core.struct import select
+from jaxde.operators.evolution_strategy import Strategy
 from jaxde.operators.lbfgs import Descent, forward_differences
 from jaxde.operators.magnitude import natural_scale, sample_by_magnitude
-from jaxde.operators.strategy import Strategy
 
 DESCENT, SMALL, DE, LARGE = range(4)  # also the order of their first turns
 _MOST_DIM = 200  # for the strategies and for differences, whose work grows with the square of it
@@ -60,6 +60,11 @@ class Auto(Algorithm):
     large_size: int = whole(0, least=0)
     searches: tuple[int, ...] = (DE,)  # those that `prepare` finds possible
     differences: bool = False  # `prepare` found no gradient
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.searches, tuple) or not set(self.searches) <= set(range(4)):
+            raise ValueError(f"searches is chosen from the job: leave out {self.searches!r}")
 
     def _evals(self, task: Task) -> int:
         return task.max_evals or 5 * task.dim * (task.max_generations or 1)

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, number, whole
-from jaxde.core.random import Stream
 from jaxde.core.struct import put, select
+from jaxde.numerics.random import Stream
 from jaxde.operators import binomial, distinct, mutate, take
 
 

@@ -8,8 +8,8 @@ from jax.scipy.special import erf
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, whole
-from jaxde.core.sorting import argsort
 from jaxde.core.struct import put
+from jaxde.numerics.sorting import argsort
 from jaxde.operators import binomial, distinct, take
 from jaxde.operators.adaptation import ratio, tally
 from jaxde.operators.indices import rows

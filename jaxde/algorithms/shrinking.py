@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, whole
 
 _STAGE_RATIO = 4
 _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs more than it saves
@@ -28,7 +28,7 @@ class Shrinking(Algorithm):
     run passes through a few stages, each of which works on a smaller slice of the state.
     """
 
-    stages: int | None = None
+    stages: int | None = whole(None, least=0)  # None or 0: from the budget
 
     def prepare(self, task: Task) -> Self:
         long = task.max_evals is None or task.max_evals >= _WORTH_STAGES

@@ -5,6 +5,8 @@ import types
 from pathlib import Path
 from typing import Any
 
+from jaxde.core import capacity
+
 
 def load_function(reference: str) -> Any:
     """The function that ``FILE.py:FUNCTION`` names."""
@@ -44,6 +46,7 @@ def parse_bounds(text: str, dim: int | None) -> list[tuple[float, float]]:
     if len(pairs) == 1:
         if dim is None:
             raise ValueError("--bounds has one range: add --dim, the number of variables")
+        capacity.require_variables(dim)
         return pairs * dim
     if dim not in (None, len(pairs)):
         raise ValueError(f"--bounds has {len(pairs)} ranges, but --dim is {dim}")

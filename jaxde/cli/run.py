@@ -1,6 +1,7 @@
 """``jaxde run``."""
 
 import contextlib
+import dataclasses
 import json
 import sys
 from argparse import Namespace
@@ -11,15 +12,10 @@ import numpy as np
 
 import jaxde
 from jaxde.cli.objectives import load_function, parse_bounds
-from jaxde.core import checks
-from jaxde.core.bounds import make_space
-from jaxde.core.random import as_key
-from jaxde.engine.driver import Watch
-from jaxde.engine.host import Host
-from jaxde.engine.minimize import set_up
-from jaxde.engine.progress import progress_bar
-from jaxde.engine.search import search
-from jaxde.engine.traced import trace
+from jaxde.core import checks, files
+from jaxde.core.bounds import make_domain
+from jaxde.minimize import Watch, progress_bar, solve
+from jaxde.request import Host, is_traceable
 
 
 def configured(algorithm: str, settings: list[str]) -> jaxde.Algorithm:
@@ -42,27 +38,17 @@ def _objective(options: Namespace) -> tuple[Any, Any]:
         if options.workers:
             raise ValueError("--workers is for FILE.py:FUNCTION; built-in problems use all cores")
         problem = jaxde.problems.get(options.problem, options.dim)
-        dim = make_space(problem.bounds).dim
+        dim = make_domain(problem.bounds).space.dim
         return problem, options.bounds and parse_bounds(options.bounds, dim)
     if not options.bounds:
         raise ValueError("a function from a file needs --bounds, such as --bounds=-5:5 --dim 8")
     bounds = parse_bounds(options.bounds, options.dim)
-    space, fun = make_space(bounds), load_function(options.problem)
+    domain, fun = make_domain(bounds), load_function(options.problem)
     if isinstance(fun, Host):
-        return jaxde.host(fun.fun, fun.vectorized, options.workers or fun.workers), bounds
-    if not options.workers:
-        # If the fault is not JAX's, it shows again on the first call.
-        with contextlib.suppress(Exception):
-            if _repeats(fun, space):
-                return fun, bounds
+        return dataclasses.replace(fun, workers=options.workers or fun.workers), bounds
+    if not options.workers and is_traceable(fun, domain):
+        return fun, bounds
     return jaxde.host(fun, workers=options.workers or 1), bounds
-
-
-def _repeats(fun: Any, space: Any) -> bool:
-    """Whether two traces agree. A function that draws from NumPy's generator must not be frozen."""
-    first, second = (trace("objective", f, space, ()) for f in (fun, lambda x: fun(x)))
-    same = all(map(np.array_equal, first.constants, second.constants))
-    return same and str(first.program.jaxpr) == str(second.program.jaxpr)
 
 
 def _as_json(facts: dict[str, Any], result: Any) -> str:
@@ -108,13 +94,19 @@ def run(options: Namespace) -> int:
     algorithm = configured(options.algorithm, options.set)
     stops = {k: vars(options)[k] for k in ("max_evals", "max_generations", "target", "tol")}
     with contextlib.redirect_stdout(sys.stderr):  # the objective may print
+        path = options.checkpoint and files.resolved(options.checkpoint)
+        watch = Watch(max_time=options.max_time, checkpoint=path)
         fun, bounds = _objective(options)
-        job, objective = set_up(fun, bounds, algorithm, **stops)
-        watch = Watch(max_time=options.max_time, checkpoint=options.checkpoint)
         try:
             with progress_bar(algorithm.name) as watch.report:
-                result: Any = search(
-                    job, objective, as_key(options.seed), options.runs, "auto", watch
+                result: Any = solve(
+                    fun,
+                    bounds,
+                    watch,
+                    algorithm=algorithm,
+                    seed=options.seed,
+                    runs=options.runs,
+                    **stops,
                 )
         except KeyboardInterrupt:
             if watch.partial is None or not np.any(watch.partial.nfev):
@@ -126,15 +118,14 @@ def run(options: Namespace) -> int:
     facts = {
         "problem": fun.name if built_in else options.problem,
         "algorithm": algorithm.name,
-        "dim": job.space.dim,
+        "dim": result.x.shape[-1],
         "seed": options.seed,
-        "dtype": str(job.space.dtype),
+        "dtype": str(result.x.dtype),
         "device": (f"{len(devices)} x " if len(devices) > 1 else "") + devices[0].device_kind,
         "compile_seconds": watch.compile_seconds,
         "run_seconds": watch.run_seconds,
         "note": fun.note if built_in else "",
     }
-    result = jax.tree.map(np.asarray, result)
     quantity = "error" if built_in else "value"
     print(_as_json(facts, result) if options.json else _as_text(facts, result, quantity))
     return 130 if watch.partial is not None else int(not result.success.any())

@@ -1,61 +1,102 @@
 """Calling an objective and constraints by SciPy's conventions."""
 
-import functools
+import copy
 import inspect
-import math
 from typing import Any
 
 import numpy as np
 
-from jaxde.core.space import Space
-from jaxde.engine.constraints import as_list, dense, violation
-from jaxde.engine.host import ShapeError, host
+from jaxde.core import checks
+from jaxde.core.structure import Structure
+from jaxde.relay import Limits, ShapeError, as_list, dense, is_scipys, numbers, simulation
+
+
+def _takes(func: Any, *args: Any) -> bool | None:
+    """Whether ``func(x, *args)`` fits its signature; None if it has none."""
+    try:
+        inspect.signature(func).bind(None, *args)
+    except (TypeError, ValueError) as error:
+        return None if isinstance(error, ValueError) else False
+    return True
 
 
 def _arguments(func: Any, args: Any) -> tuple[Any, ...]:
     """An array is one argument, unless ``func`` can only take it unpacked, as SciPy passes it."""
     if args is None or isinstance(args, tuple | list):
         return tuple(args or ())
-    try:
-        inspect.signature(func).bind(None, args)
-    except TypeError:
+    if _takes(func, args) is False:
         return tuple(args)
-    except ValueError:  # it has no signature
-        pass
+    if np.ndim(args) and _takes(func, *args) and (len(args) != 1 or np.ndim(args) > 1):
+        checks.warn(
+            "differential_evolution: args is an array, and is passed whole, whereas SciPy unpacks "
+            "it. Write args=(array,) for the first, or args=tuple(array) for the second"
+        )
     return (args,)
 
 
-def _call(func: Any, args: tuple[Any, ...], x: np.ndarray) -> Any:
-    return func(x, *args)
+class _Mapped:
+    """The user's function for a ``map``, which would take its StopIteration for the end."""
+
+    def __init__(self, func: Any, args: tuple[Any, ...]) -> None:
+        self.func, self.args = func, args
+
+    def __call__(self, x: np.ndarray) -> Any:
+        try:
+            return copy.deepcopy(self.func(x, *self.args))
+        except StopIteration as stop:
+            return stop
 
 
 class Evaluation:
     """Values and violations of rows of points. ``nfev`` counts calls, as SciPy's does."""
 
     def __init__(
-        self, func: Any, args: Any, space: Space, constraints: Any, vectorized: bool, workers: Any
+        self,
+        func: Any,
+        args: Any,
+        structure: Structure,
+        constraints: Any,
+        vectorized: bool,
+        workers: Any,
     ) -> None:
-        self.func, self.args, self.space = func, _arguments(func, args), space
+        self.func, self.args, self.structure = func, _arguments(func, args), structure
         self.vectorized, self.nfev = vectorized, 0
         self.mapper = workers if callable(workers) else None
-        if vectorized:
-            self.host = host(self._columns, vectorized=True)
-        else:
-            self.host = host(func, workers=1 if self.mapper else workers)
+        count = 1 if self.mapper else workers
+        own = self._columns if vectorized else func
+        self.objective = simulation("objective", own, structure, self.args, vectorized, count)
         self.constraints = as_list(constraints)
         for given in self.constraints:
-            if not (hasattr(given, "lb") and hasattr(given, "ub")):
+            if not is_scipys(given):
                 raise ValueError(
                     f"a constraint must be a NonlinearConstraint, LinearConstraint or Bounds, "
                     f"not {given!r}"
                 )
         self.matrices = [
-            dense(c.A, space.dim) if hasattr(c, "A") else None for c in self.constraints
+            dense(c.A, structure.dim) if hasattr(c, "A") else None for c in self.constraints
         ]
+        self.calls = [
+            simulation("constraint", c.fun, structure, (), False, 1) if hasattr(c, "fun") else None
+            for c in self.constraints
+        ]
+
+    def close(self) -> None:
+        """End the workers."""
+        for call in filter(None, (self.objective, *self.calls)):
+            call.close()
+
+    def _rows(self, call: Any, x: np.ndarray) -> np.ndarray:
+        if not self.mapper:
+            return call(x)
+        outputs = list(self.mapper(_Mapped(call.host.fun, call.args), x.copy()))
+        for output in outputs:
+            if isinstance(output, StopIteration):
+                raise output
+        return simulation(call.role, lambda _: outputs.pop(0), self.structure, (), False, 1)(x)
 
     def _columns(self, x: np.ndarray, *args: Any) -> np.ndarray:
         self.nfev += 1
-        values = np.asarray(self.func(x.T, *args))
+        values = numbers("objective", self.func(x.T, *args))
         if values.size != len(x) or np.squeeze(values).ndim > 1:
             raise RuntimeError(
                 f"The vectorized function was given shape {x.T.shape}, one point in each column, "
@@ -66,25 +107,19 @@ class Evaluation:
     def values(self, x: np.ndarray) -> np.ndarray:
         """The objective at each row."""
         self.nfev += 0 if self.vectorized else len(x)
-        caller = self.host
-        if self.mapper:
-            outputs = iter(
-                list(self.mapper(functools.partial(_call, self.func, self.args), x.copy()))
-            )
-            caller = host(lambda *_: next(outputs))
         try:
-            return caller.evaluate("objective", self.space, x, self.args, math.inf)[:, 0]
+            return self._rows(self.objective, x)[:, 0]
         except ShapeError as error:
             raise RuntimeError(f"func(x, *args) must return a scalar value: {error}") from None
 
     def excesses(self, x: np.ndarray) -> list[np.ndarray]:
         """For each constraint, how far each of its entries is from its limits, a row a point."""
         found = []
-        for given, matrix in zip(self.constraints, self.matrices, strict=True):
-            if not hasattr(given, "fun"):
+        for given, matrix, call in zip(self.constraints, self.matrices, self.calls, strict=True):
+            if call is None:
                 outputs = x if matrix is None else x @ matrix.T
             elif self.vectorized:
-                outputs = np.asarray(given.fun(x.T.copy()), float)
+                outputs = numbers("constraint", given.fun(x.T.copy()))
                 if outputs.size % len(x) or (len(x) > 1 and outputs.shape[-1:] != (len(x),)):
                     raise RuntimeError(
                         f"A vectorized constraint was given shape {x.T.shape} and must return "
@@ -92,9 +127,9 @@ class Evaluation:
                     )
                 outputs = outputs.reshape(-1, len(x)).T
             else:
-                outputs = host(given.fun).evaluate("constraint", self.space, x, (), math.inf)
-            limits = np.broadcast_arrays(np.ravel(given.lb), np.ravel(given.ub))
-            found.append(np.nan_to_num(violation(outputs, limits, np), nan=np.inf, posinf=np.inf))
+                outputs = call(x)
+            limits = Limits(*np.broadcast_arrays(np.ravel(given.lb), np.ravel(given.ub)))
+            found.append(np.nan_to_num(limits.excess(outputs, np), nan=np.inf, posinf=np.inf))
         return found
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

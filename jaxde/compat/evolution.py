@@ -2,47 +2,30 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxde.compat.evaluation import Evaluation
 from jaxde.compat.method import Dithered
-from jaxde.core.random import as_key
-from jaxde.engine.job import make_job
-from jaxde.engine.lanes import Lane, Runner
-from jaxde.engine.layout import Layout
+from jaxde.core.bounds import Domain
+from jaxde.relay import Relay
 
 
 class Evolution:
-    """Evaluates the first population as it is made. Needs x64 to be on."""
+    """Evaluates the first population as it is made."""
 
     def __init__(
-        self, method: Dithered, evaluate: Evaluation, first: np.ndarray, strategy: Any, rng: Any
+        self, method: Dithered, evaluate: Evaluation, domain: Domain, strategy: Any, rng: Any
     ) -> None:
-        self.evaluate, self.space, self.strategy, self.rng = evaluate, evaluate.space, strategy, rng
-        self.starts, self.nit = range(0, len(first), method.block), 0
-        constrained = bool(evaluate.constraints)
-        job = make_job(
-            method,
-            self.space,
-            constrained=constrained,
-            differentiable=None,
-            max_evals=2**62,
-            x0=first,
-        )
-        layout = Layout(tuple(jax.local_devices(backend="cpu")[:1]), 1, vmap=False)
-        self.runner = Runner(job, None, as_key(int.from_bytes(rng.bytes(8))), layout)
-        self.lane = Lane(np.zeros(1))
-        self._exchange()
+        self.evaluate, self.space, self.strategy, self.rng = evaluate, domain.space, strategy, rng
+        self.starts, self.nit = range(0, len(domain.starts), method.block), 0
+        self.relay = Relay(method, domain, bool(evaluate.constraints), int.from_bytes(rng.bytes(8)))
+        self.relay.tell(*evaluate(self.relay.ask()))
         self._look()
-
-    def _exchange(self) -> None:
-        self.runner.tell(self.lane, *self.evaluate(self.runner.ask(self.lane)))
 
     def _look(self) -> None:
         """Fetch the population, with its best member swapped to the front."""
-        population = self.runner.state(self.lane).algorithm.population
+        population = self.relay.state().population
         values, violations = population.fitness.value[0], population.fitness.violation
         best = np.lexsort([values] if violations is None else [values, violations[0]])[0]
         self.swap = np.arange(len(values))
@@ -64,11 +47,11 @@ class Evolution:
     def generation(self) -> None:
         """Give every member one trial."""
         for start in self.starts:
+            own = None
             if callable(self.strategy):
                 self._look()
-                members = self.swap[start : start + self.starts.step]
-                self.runner.overrule(self.lane, self._own_trials(members))
-            self._exchange()
+                own = self._own_trials(self.swap[start : start + self.starts.step])
+            self.relay.tell(*self.evaluate(self.relay.ask(own)))
         self.nit += 1
         self._look()
 

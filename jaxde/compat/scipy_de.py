@@ -1,22 +1,20 @@
 """``scipy.optimize.differential_evolution``."""
 
+import contextlib
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import optimize
 
 from jaxde.compat.evaluation import Evaluation
 from jaxde.compat.evolution import Evolution
 from jaxde.compat.method import STRATEGIES, Dithered
-from jaxde.core import checks
-from jaxde.core.bounds import make_space, starting_points
-from jaxde.core.space import Space
-from jaxde.engine import memory
+from jaxde.core import capacity, checks, inputs
+from jaxde.core.bounds import Domain, make_domain, starting_points
+from jaxde.core.settings import shielded
 
 _EPS = np.finfo(float).eps
 _INITS = ("latinhypercube", "sobol", "halton", "random")
@@ -24,7 +22,7 @@ _BLOCKS, _LEAST_BLOCK = 4, 8  # of a generation with updating="immediate"
 
 
 def _warn(text: str) -> None:
-    warnings.warn(f"differential_evolution: {text}", UserWarning, stacklevel=4)
+    checks.warn(f"differential_evolution: {text}")
 
 
 def _resolve_calls(updating: str, workers: Any, vectorized: bool) -> tuple[bool, bool]:
@@ -51,18 +49,20 @@ def _generator(rng: Any, seed: Any) -> np.random.Generator:
     return np.random.default_rng(given)
 
 
-def _space(bounds: Any, integrality: Any) -> Space:
+def _domain(bounds: Any, integrality: Any) -> Domain:
     if hasattr(bounds, "lb"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)
-    pairs = np.array(bounds, float)
-    return make_space(pairs, np.asarray(integrality, bool) if np.any(integrality) else None)
+    pairs = np.array(inputs.materialised(bounds), float)
+    with shielded(x64=True):
+        return make_domain(pairs, np.asarray(integrality, bool) if np.any(integrality) else None)
 
 
-def _first_population(init: Any, popsize: int, x0: Any, space: Space, rng: Any) -> np.ndarray:
+def _first_population(init: Any, popsize: int, x0: Any, domain: Domain, rng: Any) -> np.ndarray:
+    space = domain.space
     if isinstance(init, str):
         init = checks.known("init", init, _INITS)
-        n = max(5, checks.count("popsize", popsize) * max(1, int(np.sum(space.width > 0))))
-        memory.require_population(n, space)
+        n = max(5, checks.count("popsize", popsize, 0) * max(1, int(np.sum(space.width > 0))))
+        capacity.require_population(n, space.dim)
         unit = rng.uniform(size=(n, space.dim))
         if init == "latinhypercube":
             unit = rng.permuted((np.arange(n)[:, None] + unit) / n, axis=0)
@@ -75,9 +75,11 @@ def _first_population(init: Any, popsize: int, x0: Any, space: Space, rng: Any) 
     points = np.array(init, float)
     if points.ndim != 2 or len(points) < 5 or points.shape[1] != space.dim:
         raise ValueError(f"init must have shape (S, {space.dim}) with S > 4, not {points.shape}")
+    if np.isnan(points).any():
+        raise ValueError("init cannot hold NaN")
     points = np.clip(points, np.asarray(space.lower), np.asarray(space.upper))
     if x0 is not None:
-        points[:1] = starting_points(space, np.asarray(x0, float))
+        points[:1] = starting_points(space, domain.structure, np.asarray(x0, float))
     return points
 
 
@@ -175,12 +177,13 @@ def differential_evolution(
     immediate, vectorized = _resolve_calls(updating, workers, vectorized)
     maxiter = 1000 if maxiter is None else checks.count("maxiter", maxiter, 0)
     rng = _generator(rng, seed)
-    with jax.enable_x64(True):
-        space = _space(bounds, integrality)
-        first = _first_population(init, popsize, x0, space, rng)
-        method = _method(strategy, mutation, recombination, len(first), immediate)
-        evaluate = Evaluation(func, args, space, constraints, vectorized, workers)
-        run = Evolution(method, evaluate, first, strategy, rng)
+    domain = _domain(bounds, integrality)
+    first = _first_population(init, popsize, x0, domain, rng)
+    method = _method(strategy, mutation, recombination, len(first), immediate)
+    evaluate = Evaluation(func, args, domain.structure, constraints, vectorized, workers)
+    constraints = evaluate.constraints if isinstance(constraints, set | frozenset) else constraints
+    with contextlib.closing(evaluate):
+        run = Evolution(method, evaluate, domain._replace(starts=first), strategy, rng)
         message, success = "Maximum number of iterations has been exceeded.", False
         while run.nit < maxiter and not success:
             run.generation()
@@ -196,7 +199,7 @@ def differential_evolution(
             if deviation <= atol + tol * level:
                 message, success = "Optimization terminated successfully.", True
         extra = _polish(run, polish, constraints, disp) if polish else {}
-    result = run.result(message, success)
+        result = run.result(message, success)
     result.update(extra)
     if result.get("maxcv", 0) > 0:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"

@@ -1,14 +1,17 @@
-"""Bounds as users write them, and their translation into a search space."""
+"""Bounds and starting points as users write them, and their translation into a search space."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde.core import checks, inputs, rounding
 from jaxde.core.space import Space
 from jaxde.core.struct import is_traced
+from jaxde.core.structure import MismatchError, Structure
 
 
 @jax.tree_util.register_dataclass
@@ -24,21 +27,22 @@ class Bounds:
     start: tuple[Any, Any] | None = None
 
 
-def _is_array(node: Any) -> bool:
-    """A plain list or tuple of numbers is one array, not a pytree of scalars."""
-    if type(node) not in (list, tuple):
-        return False
-    return all(
-        np.isscalar(item)
-        or getattr(item, "shape", None) == ()
-        or (_is_array(item) and _is_array(node[0]) and len(item) == len(node[0]))
-        for item in node
-    )
+class Domain(NamedTuple):
+    """All that ``bounds``, ``integers`` and ``x0`` say."""
 
+    space: Space
+    structure: Structure
+    starts: Any  # one point a row, or None
+    written: np.ndarray  # lower, upper, low and high, before rounding
 
-def _leaves(tree: Any) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_array)
-    return [(jnp if is_traced(leaf) else np).asarray(leaf) for leaf in leaves], structure
+    def stored_space(self) -> Space:
+        """The space with its limits rounded to the nearest floats, as stored files name it."""
+        corners, whole = rounding.nearest(self.written, self.space.dtype), self.space.integers
+        if whole is not None:
+            corners = rounding.with_margins(corners, whole, np)
+        return self.space.replace(
+            **dict(zip(("lower", "upper", "low", "high"), corners, strict=True))
+        )
 
 
 def _as_bounds(bounds: Any) -> Bounds:
@@ -47,116 +51,142 @@ def _as_bounds(bounds: Any) -> Bounds:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Bounds(bounds.lb, bounds.ub)
     advice = "bounds must be (low, high) pairs, one per variable, such as [(-5, 5)] * 3"
+    if not isinstance(bounds, list | tuple):
+        pairs = bounds if is_traced(bounds) else np.asanyarray(bounds)
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise ValueError(f"{advice}, or jaxde.Bounds(lower, upper); got shape {pairs.shape}")
+        if pairs.dtype != object:
+            return Bounds(pairs[:, 0], pairs[:, 1])
+        bounds = pairs.tolist()
     try:
-        pairs = (jnp if is_traced(bounds) else np).asarray(bounds)
+        lower, upper = zip(*bounds, strict=True)
     except (TypeError, ValueError):
-        raise ValueError(f"{advice}; these differ in length") from None
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"{advice}, or jaxde.Bounds(lower, upper); got shape {pairs.shape}")
-    return Bounds(pairs[:, 0], pairs[:, 1])
+        try:
+            found = f"got shape {np.shape(bounds)}"
+        except (TypeError, ValueError):
+            found = "these differ in length"
+        raise ValueError(f"{advice}, or jaxde.Bounds(lower, upper); {found}") from None
+    # None is SciPy's word for no limit.
+    lower = tuple(-math.inf if a is None else a for a in lower)
+    upper = tuple(math.inf if a is None else a for a in upper)
+    if any(hasattr(a, "__len__") and np.ndim(a) for a in lower + upper):
+        raise ValueError(f"{advice}, or jaxde.Bounds(lower, upper); these hold arrays")
+    return Bounds(lower, upper)
 
 
 def _float_type(bounds: Any) -> np.dtype:
     given = [bounds.lb, bounds.ub] if hasattr(bounds, "lb") else jax.tree.leaves(bounds)
-    floats = [
-        leaf.dtype
-        for leaf in given
-        if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-        and not getattr(leaf, "weak_type", False)
+    types = {a.dtype for a in given if hasattr(a, "dtype") and not getattr(a, "weak_type", False)}
+    sizes = [
+        t.itemsize for t in types if isinstance(t, np.dtype) and jnp.issubdtype(t, jnp.floating)
     ]
-    dtype = jnp.result_type(*set(floats), float)
-    if dtype.itemsize < 4:
-        raise ValueError(f"bounds of dtype {dtype} are too coarse to search: use float32 or more")
-    return dtype
+    if (size := max(sizes, default=8)) < 4:
+        raise ValueError("16-bit bounds are too coarse to search: use float32 or more")
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if size == 4 else np.float64))
 
 
-def flatten(name: str, tree: Any, structure: Any, shapes: Any, dtype: Any) -> Any:
-    """One vector from a pytree shaped like ``x``. A scalar stands for all of its entries."""
-    leaves, found = _leaves(tree)
-    if jax.tree_util.treedef_is_leaf(found) and leaves and leaves[0].ndim == 0:
-        leaves = leaves * len(shapes)
-    elif found != structure:
-        raise ValueError(f"{name} must have the structure of x, {structure}, not {found}")
-    xp = jnp if is_traced(leaves) else np
-    for leaf, shape in zip(leaves, shapes, strict=True):
-        if leaf.dtype.kind not in "biuf":
-            raise ValueError(f"{name} must hold numbers, not {leaf!r}")
-        if leaf.shape not in (shape, (), (1,)):
-            raise ValueError(f"{name} has shape {leaf.shape} where x has shape {shape}")
-    with np.errstate(over="ignore"):
-        parts = [xp.broadcast_to(a, s or (1,)).ravel() for a, s in zip(leaves, shapes, strict=True)]
-        return xp.concatenate(parts).astype(dtype)
-
-
-def _refuse(wrong: Any, low: Any, high: Any, cause: str) -> None:
-    if np.any(wrong):
-        i = int(np.argmax(wrong))
-        raise ValueError(f"variable {i} has bounds ({low[i]:g}, {high[i]:g}): {cause}")
-
-
-def _check(lower: Any, upper: Any, low: Any, high: Any) -> None:
-    for a, b in (lower, upper), (low, high):
-        _refuse(np.isnan(a) | np.isnan(b), a, b, "a bound cannot be NaN")
-        _refuse(a > b, a, b, "they are reversed; give the lower one first")
-    with np.errstate(over="ignore", invalid="ignore"):
-        endless = ~np.isfinite(high - low)
-    advice = "give finite bounds, or jaxde.Bounds(lower, upper, start=(low, high))"
-    _refuse(endless, low, high, f"the range is infinite in {low.dtype}; {advice}")
-    _refuse((low < lower) | (high > upper), low, high, "the start box must lie within the limits")
-
-
-def make_space(bounds: Any, integers: Any = None) -> Space:
-    """Check the bounds, and flatten them."""
-    given = _as_bounds(bounds)
-    dtype = _float_type(bounds)
-    if given.start is not None and len(given.start) != 2:
-        raise ValueError("start must be one pair, (low, high), each shaped like x")
-    corners = [given.lower, given.upper, *(() if given.start is None else given.start)]
-    # The fullest corner gives x its shape: the others may be scalars.
-    leaves, structure = max(
-        map(_leaves, corners), key=lambda c: (c[1].num_nodes, sum(a.size + a.ndim for a in c[0]))
-    )
-    shapes = tuple(leaf.shape for leaf in leaves)
-    if not sum(leaf.size for leaf in leaves):
+def _structure(name: str, trees: list[Any]) -> Structure:
+    """That of the fullest tree: the others may be scalars."""
+    found = [inputs.leaves(name, tree) for tree in trees]
+    options = [Structure(tree, tuple(map(inputs.shape_of, leaves))) for leaves, tree in found]
+    fullest = max(options, key=lambda s: (s.tree.num_nodes, s.dim + sum(map(len, s.shapes))))
+    if not fullest.dim:
         raise ValueError("bounds hold no variable: give one (low, high) pair per variable")
-    flat = [flatten("a bound", corner, structure, shapes, dtype) for corner in corners]
-    lower, upper, low, high = flat[:2] + flat[-2:]
-    xp = jnp if is_traced((flat, integers)) else np
-    if xp is np:
-        _check(lower, upper, low, high)
-    if integers is None:
-        return Space(lower, upper, low, high, None, structure, shapes)
-
-    whole = flatten("integers", integers, structure, shapes, None)
-    if xp is np:
-        if not np.isin(whole, (0, 1)).all():
-            raise ValueError("integers must be booleans shaped like x, not indices")
-        empty = (whole != 0) & (np.ceil(low) > np.floor(high))
-        _refuse(empty, low, high, "it must be an integer, but no integer lies between them")
-    whole = whole != 0
-    # Half a unit of margin gives the outermost integers as much room as the others.
-    lower, low = (xp.where(whole, xp.ceil(a) - 0.5, a) for a in (lower, low))
-    upper, high = (xp.where(whole, xp.floor(a) + 0.5, a) for a in (upper, high))
-    return Space(lower, upper, low, high, whole, structure, shapes)
+    return fullest
 
 
-def starting_points(space: Space, x0: Any) -> Any:
-    """One point or several, as the rows of a matrix."""
-    leaves, structure = _leaves(x0)
-    if structure != space.structure and isinstance(x0, list | tuple):
+def _integers(structure: Structure, integers: Any) -> Any:
+    leaves = structure.matched("integers", integers)
+    if is_traced(leaves):
+        return structure.joined(leaves, np.float32) != 0
+    if not np.isin(whole := structure.joined(leaves), (0, 1)).all():
+        raise ValueError("integers must be booleans shaped like x, not indices")
+    return whole != 0
+
+
+def _domain(corners: list[Any], structure: Structure, integers: Any, dtype: np.dtype) -> Domain:
+    leaves = [structure.matched("a bound", corner) for corner in corners]
+    rows = [0, 1, -2, -1]  # without a start box, the limits are one
+    written = np.stack([structure.joined(list(map(inputs.untraced, c))) for c in leaves])[rows]
+    whole = None if integers is None else _integers(structure, integers)
+    if not is_traced((leaves, whole)):
+        rounding.check(written, dtype)
+        return Domain(
+            Space(*rounding.rounded(written, whole, dtype), whole), structure, None, written
+        )
+    reversed_pairs = written[::2] > written[1::2]
+    rounding.refuse(reversed_pairs.any(axis=0), *written[:2], "give the lower one first")
+    traced = jnp.stack([structure.joined(c, dtype) for c in leaves])[np.array(rows)]
+    found = jnp.where(np.isnan(written), traced, rounding.rounded(written, None, dtype))
+    if whole is not None:
+        # Beyond 2^23, float32 has no halves, and a margin would round to the next integer.
+        halves = jnp.abs(found) < 2.0 ** np.finfo(dtype).nmant
+        found = rounding.with_margins(found, whole & halves, jnp)
+    return Domain(Space(*found, whole), structure, None, written)
+
+
+def _rows(structure: Structure, x0: Any) -> list[list[Any]]:
+    """The leaves of each of one or several points."""
+    leaves, tree = inputs.leaves("x0", x0)
+    if tree != structure.tree and isinstance(x0, list | tuple):
         points = list(x0)
-    elif leaves and leaves[0].ndim > len(space.shapes[0]):
-        points = [structure.unflatten(list(row)) for row in zip(*leaves, strict=True)]
+    elif leaves and len(inputs.shape_of(leaves[0])) > len(structure.shapes[0]):
+        if len({inputs.shape_of(leaf)[:1] for leaf in leaves}) > 1:
+            raise MismatchError("the leaves of x0 hold different numbers of points")
+        points = [tree.unflatten(list(row)) for row in zip(*leaves, strict=True)]
     else:
         points = [x0]
     if not points:
         raise ValueError("x0 is empty: give one point or several, or leave it out")
-    rows = [flatten("x0", p, space.structure, space.shapes, space.dtype) for p in points]
+    return [structure.matched("x0", point) for point in points]
+
+
+def starting_points(space: Space, structure: Structure, x0: Any) -> Any:
+    """One point or several, as the rows of a matrix."""
+    rows = [structure.joined(leaves, space.dtype) for leaves in _rows(structure, x0)]
     if is_traced((rows, space)):
-        return jnp.clip(jnp.stack(rows), space.lower, space.upper)
+        return jnp.clip(jnp.stack(rows), space.lower[None], space.upper[None])
+    # A point on a limit as written lies just outside the limit as rounded.
+    least, most = np.nextafter(space.lower, -np.inf), np.nextafter(space.upper, np.inf)
     for row in rows:
-        outside = ~((row >= space.lower) & (row <= space.upper) & np.isfinite(row))
+        outside = ~((row >= least) & (row <= most) & np.isfinite(row))
         cause = f"x0 puts it outside them, at {row[np.argmax(outside)]:g}"
-        _refuse(outside, space.lower, space.upper, cause)
-    return np.stack(rows)
+        rounding.refuse(outside, space.lower, space.upper, cause)
+    return np.clip(np.stack(rows), space.lower, space.upper)
+
+
+def _scalar_limits(structure: Structure, x0: Any) -> Structure:
+    """Scalar limits mean one variable, unless ``x0`` cannot be points of one variable."""
+    try:
+        count = len(_rows(structure, x0))
+    except MismatchError:
+        return _structure("x0", [x0])
+    if count > 1 and structure.shapes == ((),):
+        checks.warn(
+            f"scalar limits describe one variable, so x0 is read as {count} starting points. For "
+            f"{count} variables, write jaxde.Bounds(np.full({count}, lower), upper)"
+        )
+    return structure
+
+
+def make_domain(bounds: Any, integers: Any = None, x0: Any = None) -> Domain:
+    """Check the bounds and the starting points, and flatten them."""
+    bounds, integers, x0 = map(inputs.materialised, (bounds, integers, x0))
+    given = _as_bounds(bounds)
+    if given.start is not None and len(given.start) != 2:
+        raise ValueError("start must be one pair, (low, high), each shaped like x")
+    corners = [given.lower, given.upper, *(() if given.start is None else given.start)]
+    corners = [
+        math.inf * (-1) ** (i + 1) if c is None else inputs.materialised(c)
+        for i, c in enumerate(corners)
+    ]
+    structure = _structure("a bound", corners)
+    # SciPy's Bounds turns a scalar into an array of one.
+    scalar = structure.shapes == (((1,),) if hasattr(bounds, "lb") else ((),))
+    if x0 is not None and scalar and structure.tree.num_nodes == 1:
+        structure = _scalar_limits(structure, x0)
+        corners = [np.reshape(c, ()) if hasattr(c, "shape") else c for c in corners]
+    domain = _domain(corners, structure, integers, _float_type(bounds))
+    if x0 is None:
+        return domain
+    return domain._replace(starts=starting_points(domain.space, structure, x0))

@@ -3,12 +3,26 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxde.core.struct import is_traced
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+def warn(text: str) -> None:
+    """Warn at the line of the user's code that called us."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, UserWarning, stacklevel=level)
 
 
 def known(kind: str, name: Any, options: Iterable[str]) -> str:
@@ -41,5 +55,6 @@ def within(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     if is_traced(value):
         return
     array = np.asarray(value)
-    if array.shape != () or array.dtype.kind not in "iuf" or not low <= array <= high:
+    real = array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating)
+    if array.shape != () or not real or not low <= float(array) <= high:
         raise ValueError(f"{name} must be a number in [{low:g}, {high:g}], not {value!r}")

@@ -1,16 +1,38 @@
 """Stored arrays: written atomically, versioned, and read without pickle."""
 
+import contextlib
+import hashlib
 import io
 import json
 import os
+import time
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-FORMAT_VERSION = 1
+from jaxde.core import checks
+
+FORMAT_VERSIONS = {"checkpoint": 2, "study": 1, "cell": 1}
+
+
+def resolved(path: Any) -> Path:
+    """An absolute path, which stays the same if the user's function changes directory."""
+    return Path(os.fsdecode(path)).expanduser().absolute()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    # Windows refuses for as long as a reader or a virus scanner holds the file.
+    for pause in 0.01, 0.05, 0.2, 0.5, 1:
+        try:
+            return os.replace(draft, path)
+        except PermissionError:
+            time.sleep(pause)
+    return os.replace(draft, path)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -22,21 +44,45 @@ def write_atomically(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
 
+@contextlib.contextmanager
+def or_warning(what: str) -> Iterator[None]:
+    """A full disk or a closed pipe must not cost the results that are in memory."""
+    try:
+        yield
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        checks.warn(f"could not write {what}: {cause}. The work goes on, and its result is whole")
+
+
+def digest(tree: Any) -> str:
+    """A hash of the numbers and strings in a pytree."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | str):
+            array = np.asarray(leaf)
+            if array.dtype.kind != "O":
+                total.update(str(array.shape).encode() + array.tobytes())
+    return total.hexdigest()[:16]
+
+
 def stamp(kind: str, header: dict[str, Any]) -> str:
     """A header as JSON, marked with its kind and the format version."""
-    return json.dumps({"kind": f"jaxde {kind}", "format_version": FORMAT_VERSION, **header})
+    return json.dumps({"kind": f"jaxde {kind}", "format_version": FORMAT_VERSIONS[kind], **header})
 
 
 def unstamp(path: Path, kind: str, text: str | bytes) -> dict[str, Any]:
     """Read a header back, refusing one of another kind or from a newer release."""
+    newest = FORMAT_VERSIONS[kind]
     try:
         header = json.loads(text)
-        fits, newer = header["kind"] == f"jaxde {kind}", header["format_version"] > FORMAT_VERSION
+        fits, newer = header["kind"] == f"jaxde {kind}", header["format_version"] > newest
     except (ValueError, KeyError, TypeError):
         fits = False
     if not fits:
@@ -44,7 +90,7 @@ def unstamp(path: Path, kind: str, text: str | bytes) -> dict[str, Any]:
     if newer:
         raise ValueError(
             f"{path} has format version {header['format_version']}, and this jaxde reads up to "
-            f"{FORMAT_VERSION}: upgrade jaxde"
+            f"{newest}: upgrade jaxde"
         )
     return header
 
@@ -60,7 +106,7 @@ def damaged(path: Path, kind: str) -> ValueError:
 def save(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write a header and arrays as one ``.npz`` file."""
     buffer = io.BytesIO()
-    np.savez(buffer, header=np.array(stamp(kind, header)), allow_pickle=False, **arrays)
+    np.savez(buffer, header=np.array(stamp(kind, header)), **arrays)
     write_atomically(path, buffer.getvalue())
 
 
@@ -74,6 +120,7 @@ def load(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         data.seek(0)
         arrays = dict(np.load(data, allow_pickle=False))
         text = str(arrays.pop("header"))
+        arrays.pop("allow_pickle", None)  # version 0.1 left it there under NumPy before 2.2
     except Exception as error:  # a damaged zip fails in a dozen ways
         raise damaged(path, kind) from error
     return unstamp(path, kind, text), arrays

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.sorting import argsort, sort_key
 from jaxde.core.struct import Struct, select, take
+from jaxde.numerics.sorting import argsort, sort_key
 
 
 class Fitness(Struct):

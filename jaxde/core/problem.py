@@ -6,6 +6,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxde.core.inputs import materialised
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Problem:
@@ -31,6 +33,10 @@ class Problem:
     bias: float = 0.0
     noisy: bool = False
     note: str = ""
+
+    def __post_init__(self) -> None:
+        for name in "bounds", "constraints", "integers":  # an iterator would serve only once
+            vars(self)[name] = materialised(vars(self)[name])
 
     def _value(self, x: Any, key: Array | None) -> Any:
         return self.objective(x, key) if self.noisy else self.objective(x)

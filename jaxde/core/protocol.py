@@ -1,7 +1,6 @@
 """What an algorithm is: parameters, and pure ``init``, ``ask`` and ``tell`` on a state."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
@@ -10,11 +9,12 @@ from jax import Array
 
 from jaxde.core import checks
 from jaxde.core.fitness import Population
-from jaxde.core.random import Stream
 from jaxde.core.space import Space
-from jaxde.core.struct import Struct
+from jaxde.core.struct import Struct, is_traced
+from jaxde.numerics.random import Stream
 
 REPAIRS = ("midpoint", "reflect", "redraw", "clip")
+_LARGEST = 1e308
 
 
 class Task(NamedTuple):
@@ -59,19 +59,23 @@ class Phase(NamedTuple):
     gradient: bool = False  # one point, evaluated with its gradient for the price of two
 
 
-def number(default: float, low: float = -math.inf, high: float = math.inf) -> Any:
-    """Declare a parameter that must lie in [low, high]."""
+def number(default: float, low: float = -_LARGEST, high: float = _LARGEST) -> Any:
+    """Declare a parameter that must lie in [low, high], and by default be finite."""
     return dataclasses.field(default=default, metadata={"range": (low, high)})
 
 
-def whole(default: int, least: int = 1) -> Any:
-    """Declare a parameter that is a count."""
+def whole(default: int | None, least: int = 1) -> Any:
+    """Declare a parameter that is a count. It may be None if its default is."""
     return dataclasses.field(default=default, metadata={"least": least})
 
 
 def choice(default: str, options: Iterable[str]) -> Any:
     """Declare a parameter that is one of some names."""
     return dataclasses.field(default=default, metadata={"options": tuple(options)})
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
 @dataclass_transform(frozen_default=True)
@@ -104,14 +108,16 @@ class Algorithm(Struct):
             name, value, rule = field.name, values[field.name], field.metadata
             if "range" in rule:
                 checks.within(name, value, *rule["range"])
-            elif "least" in rule:
+            elif "least" in rule and not (value is None and field.default is None):
                 values[name] = checks.count(name, value, rule["least"])
             elif "options" in rule:
                 values[name] = checks.known(name, value, rule["options"])
             elif field.type is bool and value not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
-            if name.endswith("_min") and isinstance(top := values.get(f"{name[:-4]}_max"), float):
-                checks.within(f"{name}, which cannot exceed {name[:-4]}_max,", value, high=top)
+        for name in [name for name in values if name.endswith("_min")]:
+            pair = values[name], values.get(top := f"{name[:-4]}_max")
+            if not is_traced(pair) and all(map(_is_number, pair)) and pair[0] > pair[1]:
+                raise ValueError(f"{name} cannot exceed {top}, but {pair[0]} > {pair[1]}")
         values["repair"] = checks.known("repair", self.repair, REPAIRS)
         if self.population is not None:
             label = f"the population of {self.name}"

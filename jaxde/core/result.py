@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.core.fitness import Fitness
+from jaxde.core.settings import shielded
 from jaxde.core.struct import Struct, is_traced
 
 
@@ -62,18 +63,26 @@ class Result(Struct):
     @property
     def message(self) -> Any:
         """Why the run stopped, in words; a list of these for several runs."""
-        fields = (np.asarray(field) for field in (self.status, self.fun, self.violation))
+        fields = jax.device_get((self.status, self.fun, self.violation))
         return np.asarray(np.frompyfunc(_message, 3, 1)(*fields)).tolist()
 
     def best(self) -> Self:
         """The best of several runs."""
-        index = Fitness(self.fun.ravel(), self.violation.ravel()).argbest()
-        axes = self.fun.ndim
-        return jax.tree.map(lambda a: a.reshape(self.fun.size, *a.shape[axes:])[index], self)
+        with shielded():
+            fun, violation = self.fun.ravel(), self.violation.ravel()
+            # On the host no program is compiled, and float64 stays whatever JAX's setting is.
+            index = (
+                Fitness(fun, violation).argbest()
+                if is_traced(self)
+                else np.lexsort((fun, violation))[0]
+            )
+            axes = self.fun.ndim
+            return jax.tree.map(lambda a: a.reshape(self.fun.size, *a.shape[axes:])[index], self)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
+        self = jax.device_get(self)
         best, lines = self.best(), {}
         lines["fun"] = f"{best.fun:.9g}"
         if self.fun.ndim:

@@ -1,14 +1,13 @@
-"""The flat box that algorithms search, and the way back to the user's ``x``."""
+"""The flat box that algorithms search."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core.random import Stream
-from jaxde.core.struct import Struct, static
+from jaxde.core.struct import Struct
+from jaxde.numerics.random import Stream
 
 
 class Space(Struct):
@@ -22,8 +21,6 @@ class Space(Struct):
     low: Array
     high: Array
     integers: Array | None
-    structure: Any = static()
-    shapes: tuple[tuple[int, ...], ...] = static()
 
     @property
     def dim(self) -> int:
@@ -34,11 +31,6 @@ class Space(Struct):
     def dtype(self) -> np.dtype:
         """The float type of the search."""
         return self.lower.dtype
-
-    @property
-    def is_vector(self) -> bool:
-        """Whether the user's ``x`` is flat already."""
-        return self.structure.num_nodes == 1 and self.shapes == ((self.dim,),)
 
     @property
     def width(self) -> Array:
@@ -55,12 +47,3 @@ class Space(Struct):
             return x
         whole = xp.clip(xp.round(x), xp.ceil(self.lower), xp.floor(self.upper))
         return xp.where(self.integers, xp.where(whole == 0, 0, whole), x)  # never -0.0
-
-    def unflatten(self, x: Any) -> Any:
-        """Flat points, NumPy's or JAX's, in the structure of the bounds."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            end = start + math.prod(shape)
-            leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
-            start = end
-        return self.structure.unflatten(leaves)

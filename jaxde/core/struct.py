@@ -27,16 +27,21 @@ class Struct:
         fixed = [field.name for field in fields if cls._is_static(field)]
         traced = [field.name for field in fields if field.name not in fixed]
 
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
         def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
-            return leaves, tuple(getattr(self, name) for name in fixed)
+            return [getattr(self, n) for n in traced], tuple([getattr(self, n) for n in fixed])
+
+        def with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, constants = flatten(self)
+            return list(zip(keys, leaves, strict=True)), constants
 
         def unflatten(constants: tuple[Any, ...], leaves: Any) -> Struct:
             self = object.__new__(cls)
             vars(self).update(zip(fixed + traced, (*constants, *leaves), strict=True))
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     @staticmethod
     def _is_static(field: dataclasses.Field[Any]) -> bool:
@@ -81,3 +86,22 @@ def put(tree: T, index: Any, row: Any) -> T:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being transformed by ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def map_in_order(fun: Any, tree: Any) -> Any:
+    """``jax.tree.map``, except that a dict keeps its order, on which users' code may rely."""
+
+    def visit(node: Any) -> Any:
+        if type(node) is dict:
+            return {key: map_in_order(fun, value) for key, value in node.items()}
+        return fun(node)
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: type(node) is dict)
+
+
+def leaves_in_order(tree: Any) -> list[Any]:
+    """The leaves, as ``map_in_order`` meets them."""
+    found = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict):
+        found += leaves_in_order(list(node.values())) if type(node) is dict else [node]
+    return found

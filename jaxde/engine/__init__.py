@@ -1,1 +1,1 @@
-"""Running algorithms: objectives, the loop, devices and checkpoints."""
+"""Pure JAX: one step, the loop, history and derivatives."""

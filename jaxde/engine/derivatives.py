@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxde.core.result import Result
+from jaxde.core.settings import shielded
 from jaxde.core.space import Space
-from jaxde.engine.objective import Objective
+from jaxde.objective.objective import Objective
 
 
 def _value(x: Array, objective: Objective) -> Array:
-    return objective.values(x[None], jnp.int32(1))[0]
+    return objective.values(x[None])[0]
 
 
 def _require_smooth(objective: Objective) -> None:
@@ -49,6 +49,7 @@ def _minimum(value: Array, x: Array, objective: Objective, space: Space) -> Arra
 
 
 @_minimum.defjvp
+@shielded()
 def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, x, objective, space = primals
     _require_smooth(objective)
@@ -62,6 +63,7 @@ def _minimiser(x: Array, objective: Objective, space: Space) -> Array:
 
 
 @_minimiser.defjvp
+@shielded()
 def _implicit(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The slope of the free variables stays zero: ``f_xx dx + f_xθ dθ = 0``."""
     x, objective, space = primals
@@ -79,8 +81,7 @@ def _implicit(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def attach(result: Result, objective: Objective, space: Space) -> Result:
     """One run's result, with ``fun`` and ``x`` differentiable."""
-    x = ravel_pytree(result.x)[0]
     return result.replace(
-        fun=_minimum(result.fun, x, objective, space),
-        x=space.unflatten(_minimiser(x, objective, space)),
+        fun=_minimum(result.fun, result.x, objective, space),
+        x=_minimiser(result.x, objective, space),
     )

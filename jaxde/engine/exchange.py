@@ -1,58 +1,60 @@
 """Ask and tell with one batch shape for all phases, for values that come from outside."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxde.core.fitness import Fitness
 from jaxde.core.result import Status
-from jaxde.engine import kernels, steps
-from jaxde.engine.job import Job
-from jaxde.engine.steps import Asked, State
+from jaxde.engine import steps
+from jaxde.engine.evaluation import evaluate
+from jaxde.engine.job import Asked, Job, State
+from jaxde.numerics import kernels
+from jaxde.objective.objective import Objective
 
 
-def _ask(job: Job, rows: int, index: int, state: State) -> Asked:
-    batch = steps.propose(job, state, index)
-    assert batch.size is not None
-    return Asked(jnp.pad(batch.x, ((0, rows - len(batch.x)), (0, 0)), mode="edge"), batch.size)
+def height(job: Job, state: State) -> int:
+    """The rows of the tallest batch."""
 
-
-def begin(job: Job, key: Array, run: Array) -> State:
-    """The first state, with the first population asked."""
-    state = steps.initial(job, key, run)
-
-    def every_batch() -> list[Array]:
+    def every_batch(job: Job, state: State) -> list[Any]:
         ctx = steps.context(job, state, "shapes")
-        return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)]
+        return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:]]
 
-    rows = max(x.shape[0] for x in jax.eval_shape(every_batch))
-    return state._replace(asked=_ask(job, rows, 0, state))
+    assert job.algorithm.population is not None
+    later = jax.eval_shape(every_batch, job, state)
+    return max(job.algorithm.population, *(x.shape[0] for x in later))
+
+
+def _by_phase(job: Job, fun: Callable[[int, State], Any], state: State, fuse: bool) -> Any:
+    branches = [functools.partial(fun, index) for index in range(len(steps.phases(job)))]
+    return lax.switch(state.phase, [kernels.fused(b) if fuse else b for b in branches], state)
+
+
+def ask(job: Job, state: State, rows: int, fuse: bool = False) -> Asked:
+    """The next candidates, padded to ``rows``."""
+
+    def propose(index: int, state: State) -> Asked:
+        batch = steps.propose(job, state, index)
+        assert batch.size is not None
+        return Asked(jnp.pad(batch.x, ((0, rows - len(batch.x)), (0, 0)), mode="edge"), batch.size)
+
+    return _by_phase(job, propose, state, fuse)
 
 
 def tell(
-    job: Job, state: State, fitness: Fitness, gradient: Array | None = None, fuse: bool = False
+    job: Job, objective: Objective, state: State, asked: Asked, outside: Any, fuse: bool = False
 ) -> State:
-    """Absorb the fitness of the rows that were asked, and ask for the next ones."""
-    asked, phases = state.asked, steps.phases(job)
-    assert asked is not None
+    """Absorb the rows that were asked, if any, with what came from outside."""
 
     def absorb(index: int, state: State) -> State:
         # Asking is pure, so the notes need no storing. XLA drops the trials, which are not read.
-        batch = steps.propose(job, state, index)
-        x, told = jax.tree.map(lambda a: a[: len(batch.x)], (asked.x, fitness))
-        slope = gradient if phases[index].gradient else None
-        return steps.absorb(job, state, index, batch._replace(x=x, size=asked.size), told, slope)
+        batch, sloped = steps.propose(job, state, index), steps.phases(job)[index].gradient
+        x, told = jax.tree.map(lambda a: a[: len(batch.x)], (asked.x, outside))
+        measured = evaluate(job, objective, state, x, asked.size, sloped, told)
+        return steps.absorb(job, state, index, batch._replace(x=x, size=asked.size), measured)
 
-    def step(state: State) -> State:
-        def branches(fun: Any, first: int) -> list[Any]:
-            plain = [functools.partial(fun, index) for index in range(first, len(phases))]
-            return [kernels.fused(branch) for branch in plain] if fuse else plain
-
-        state = lax.switch(state.phase, branches(absorb, 0), state)
-        asks = branches(functools.partial(_ask, job, len(asked.x)), 1)
-        return state._replace(asked=lax.switch(state.phase - 1, asks, state))
-
-    return lax.cond((state.status == Status.RUNNING) & (asked.size > 0), step, lambda s: s, state)
+    live = (state.status == Status.RUNNING) & (asked.size > 0)
+    return lax.cond(live, lambda s: _by_phase(job, absorb, s, fuse), lambda s: s, state)

@@ -1,17 +1,14 @@
 """A run's history in bounded memory: one slot for each 500th of the budget."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.struct import put, take
+from jaxde.core.struct import put
 
 SLOTS = 501
-
-
-def blank(entry: dict[str, Array]) -> dict[str, Array]:
-    """Slots for entries like this one."""
-    return {name: jnp.zeros((SLOTS, *value.shape), value.dtype) for name, value in entry.items()}
 
 
 def record(
@@ -22,7 +19,12 @@ def record(
     return put(history, jnp.where(first, 0, slot), entry)
 
 
-def filled(history: dict[str, Array]) -> dict[str, Array]:
-    """Repeat the latest entry in the slots that no batch ended in."""
-    written = jnp.where(history["nfev"] > 0, jnp.arange(SLOTS), 0)
-    return take(history, jax.lax.cummax(written))
+def filled(history: dict[str, Array], xp: Any) -> dict[str, Array]:
+    """Repeat the latest entry in the slots that no batch ended in. Runs may lead the slots."""
+    written = xp.where(xp.asarray(history["nfev"]) > 0, xp.arange(SLOTS), 0)
+    axis = written.ndim - 1
+    latest = jax.lax.cummax(written, axis) if xp is jnp else xp.maximum.accumulate(written, axis)
+    return {
+        name: xp.take_along_axis(xp.asarray(a), latest[(..., *[None] * (a.ndim - axis - 1))], axis)
+        for name, a in history.items()
+    }

@@ -1,7 +1,8 @@
 """The pure transitions of one run. Bounds, budgets, NaNs and stopping are handled here, once."""
 
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import chex
 import jax
@@ -10,37 +11,16 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context, Phase
-from jaxde.core.random import Stream, next_key
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Status
 from jaxde.core.struct import select
 from jaxde.engine import history
-from jaxde.engine.job import Job
+from jaxde.engine.evaluation import Measured
+from jaxde.engine.job import Asked as Asked  # a Solver's pickled state names it here
+from jaxde.engine.job import Job, State
+from jaxde.numerics.random import Stream, next_key
 from jaxde.operators.repair import repair
 
 _PLATEAU_GENERATIONS = 100  # how long `tol` waits for a second value to turn up
-
-
-class Asked(NamedTuple):
-    """Candidates that wait for values from outside; the first ``size`` rows count."""
-
-    x: Array
-    size: Array
-
-
-class State(NamedTuple):
-    """All that changes during a run."""
-
-    algorithm: Any
-    key: Array
-    phase: Array  # 0 for the first population, then the algorithm's phases from 1
-    nfev: Array
-    nit: Array
-    status: Array
-    best: Population
-    witness: Fitness  # of the last point of the first batch
-    history: dict[str, Array] | None
-    reached: Array | None  # nit and nfev when the job's accuracy was first met
-    asked: Asked | None
 
 
 def phases(job: Job) -> tuple[Phase, ...]:
@@ -85,31 +65,46 @@ def _entry(job: Job, state: State) -> dict[str, Array]:
     return {name: jnp.asarray(value, job.space.dtype) for name, value in adaptive.items()} | entry
 
 
-def initial(job: Job, key: Array, run: Array) -> State:
-    """The state of run number ``run``, before anything is evaluated."""
-    zero = jnp.zeros_like(job.max_evals)
-    state = State(
-        algorithm=None,
-        key=jax.random.bits(jax.random.fold_in(key, run), (2,), jnp.uint32),
-        phase=jnp.int32(0),
-        nfev=zero,
-        nit=zero,
-        status=jnp.int32(Status.RUNNING),
-        best=Population(job.space.low + job.space.width / 2, _worst(job, ())),
-        witness=_worst(job, ()),
-        history=None,
-        reached=None if job.accuracy is None else jnp.full(2, -1, zero.dtype),
-        asked=None,
+def shapes(job: Job) -> State:
+    """The shapes and dtypes of a run's state. The job's leaves may be shapes too."""
+
+    def example(job: Job) -> State:
+        count, worst, x = jnp.zeros_like(job.max_evals), _worst(job, ()), job.space.low
+        key, word = jnp.zeros(2, jnp.uint32), jnp.int32(0)
+        reached = None if job.accuracy is None else jnp.stack([count, count])
+        state = State(
+            None, key, word, count, count, word, Population(x, worst), worst, None, reached
+        )
+        ctx = context(job, state, "shapes")
+        first = job.algorithm.sample(ctx)
+        inner = job.algorithm.init(Population(first, _worst(job, first.shape[:1])), ctx)
+        state = state._replace(algorithm=inner, suspect=x if job.debug_nans else None)
+        if not job.history:
+            return state
+        entry = _entry(job, state)
+        return state._replace(
+            history={k: jnp.zeros((history.SLOTS, *a.shape), a.dtype) for k, a in entry.items()}
+        )
+
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), jax.eval_shape(example, job)
     )
 
-    def first() -> Any:
-        ctx = context(job, state, "shapes")
-        x = job.algorithm.sample(ctx)
-        return job.algorithm.init(Population(x, _worst(job, x.shape[:1])), ctx)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(first))
-    state = state._replace(algorithm=blank)
-    return state._replace(history=history.blank(_entry(job, state))) if job.history else state
+def initial(form: State, key: Any, xp: Any = jnp) -> State:
+    """A state of these shapes before anything is evaluated. Runs may lead the axes of the key."""
+
+    def full(tree: Any, value: Any) -> Any:
+        return jax.tree.map(lambda a: xp.full(key.shape[:-1] + a.shape, value, a.dtype), tree)
+
+    worst = Fitness(full(form.witness.value, math.nan), full(form.witness.violation, math.inf))
+    return full(form, 0)._replace(
+        key=key,
+        best=Population(full(form.best.x, 0), worst),
+        witness=worst,
+        reached=full(form.reached, -1),
+        suspect=full(form.suspect, math.nan),
+    )
 
 
 def propose(job: Job, state: State, index: int) -> Batch:
@@ -129,13 +124,17 @@ def propose(job: Job, state: State, index: int) -> Batch:
     return batch._replace(x=lax.optimization_barrier(x), size=size)
 
 
-def absorb(
-    job: Job, state: State, index: int, batch: Batch, fitness: Fitness, gradient: Any = None
-) -> State:
+def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured) -> State:
     """The state after a batch has been evaluated."""
     phase, size = phases(job)[index], batch.size
     assert size is not None
-    fitness = fitness.only(jnp.arange(len(batch.x), dtype=jnp.int32) < size)
+    counted, gradient = jnp.arange(len(batch.x), dtype=jnp.int32) < size, measured.gradient
+    fitness = Fitness.measured(measured.value, measured.violation).only(counted)
+    if state.suspect is not None:
+        strange = counted & jnp.isnan(sum(jnp.abs(a) for a in measured[:2] if a is not None))
+        state = state._replace(
+            suspect=select(strange.any(), batch.x[strange.argmax()], state.suspect)
+        )
     trials = Population(batch.x, lax.optimization_barrier(fitness))
     cost = size if gradient is None else 2 * size
     state = state._replace(nfev=state.nfev + cost, nit=state.nit + int(phase.generation))
@@ -188,22 +187,4 @@ def _status(job: Job, state: State, ctx: Context) -> Array:
         lambda status, reason: jnp.where(reasons[reason], jnp.int32(reason), status),
         reasons,
         jnp.int32(Status.RUNNING),
-    )
-
-
-def result(job: Job, state: State) -> Result:
-    """The result so far."""
-    fitness = state.best.fitness
-    entries = None if state.history is None else history.filled(state.history)
-    if state.reached is not None:
-        entries = {**(entries or {}), "reached": state.reached}
-    return Result(
-        x=job.space.unflatten(job.space.rounded(state.best.x)),
-        fun=fitness.value,
-        nfev=state.nfev,
-        nit=state.nit,
-        violation=jnp.zeros_like(fitness.value) if fitness.violation is None else fitness.violation,
-        status=state.status,
-        success=fitness.feasible & jnp.isfinite(fitness.value),
-        history=entries,
     )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.random import Stream
 from jaxde.core.struct import put, select
+from jaxde.numerics.random import Stream
 from jaxde.operators.indices import rows
 
 TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0

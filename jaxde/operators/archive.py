@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.random import Stream
 from jaxde.core.struct import select, take
+from jaxde.numerics.random import Stream
 from jaxde.operators.indices import distinct, rows
 from jaxde.operators.mutation import towards
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core.random import Stream
+from jaxde.numerics.random import Stream
 from jaxde.operators.indices import rows
 from jaxde.operators.mutation import column
 

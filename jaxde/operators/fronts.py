@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Population
-from jaxde.core.random import Stream
 from jaxde.core.struct import take
+from jaxde.numerics.random import Stream
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct, rows
 from jaxde.operators.survival import trimmed

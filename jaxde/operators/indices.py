@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.random import Stream
+from jaxde.numerics.random import Stream
 
 _NOBODY = jnp.iinfo(jnp.int32).max
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.random import Stream
 from jaxde.core.space import Space
+from jaxde.numerics.random import Stream
 
 _WIDE = 50  # the ratio of the bounds from which magnitudes matter
 

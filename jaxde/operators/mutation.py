@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxde.core import checks
 from jaxde.core.fitness import Population
-from jaxde.core.random import Stream
 from jaxde.core.struct import take
+from jaxde.numerics.random import Stream
 from jaxde.operators.indices import distinct
 
 # The number of random members that each mutation needs.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.random import Stream
 from jaxde.core.space import Space
+from jaxde.numerics.random import Stream
 
 
 def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None = None) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Population
-from jaxde.core.random import Stream
+from jaxde.numerics.random import Stream
 from jaxde.operators.adaptation import scaled
 from jaxde.operators.archive import Archive
 from jaxde.operators.indices import nearest, rows

@@ -2,7 +2,7 @@
 
 import functools
 
-from jaxde.core import checks
+from jaxde.core import capacity, checks
 from jaxde.core.problem import Problem
 from jaxde.problems import applied, cec2005, classic
 
@@ -30,6 +30,7 @@ def get(name: str, dim: int | None = None, noise: bool = True) -> Problem:
     dim = fixed or _DEFAULT_DIM if dim is None else checks.count("dim", dim)
     if fixed not in (None, dim):
         raise ValueError(f"{name} has {fixed} variables, not {dim}: leave dim out")
+    capacity.require_variables(dim)
     return _build(name, dim, bool(noise))
 
 
@@ -38,6 +39,6 @@ def fixed_dim(name: str) -> int | None:
     return _FIXED_DIMS.get(checks.known("problem", name, _FAMILIES))
 
 
-@functools.lru_cache(maxsize=128)  # the same object again, so that nothing compiles again
+@functools.lru_cache(maxsize=128)
 def _build(name: str, dim: int, noise: bool) -> Problem:
     return _FAMILIES[name].build(name, dim, noise)

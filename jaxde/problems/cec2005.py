@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxde.core.bounds import Bounds
 from jaxde.core.problem import Problem
+from jaxde.core.settings import exact_device, shielded
 from jaxde.problems import cec2005_data as data
 from jaxde.problems import functions as f
 from jaxde.problems.classic import as_point
@@ -114,7 +115,7 @@ def _composition(number: int, dim: int) -> Callable[[Array, Any], Array]:
 
     @functools.cache
     def heights() -> np.ndarray:
-        with jax.core.eval_context(), jax.enable_x64(True), jax.default_device("cpu"):
+        with jax.core.eval_context(), shielded(x64=True), jax.default_device(exact_device()):
             return np.asarray(2000 / jax.jit(components)(np.full((10, dim), 5.0)))
 
     def error(x: Array, noise: Any) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.core.sine import sine
+from jaxde.numerics.sine import sine
 
 
 def sin2_pi(x: Array) -> Array:

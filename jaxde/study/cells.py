@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde.core.bounds import make_space
+from jaxde.core.bounds import make_domain
+from jaxde.core.files import digest
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
-from jaxde.core.random import as_key
-from jaxde.engine.checkpoint import digest
-from jaxde.engine.driver import Watch
-from jaxde.engine.job import EVALS_PER_VARIABLE
-from jaxde.engine.minimize import set_up
-from jaxde.engine.search import search
+from jaxde.core.settings import shielded
+from jaxde.minimize import Watch, solve
+from jaxde.request import EVALS_PER_VARIABLE, make_request
 
 _COUNTS = ("fun", "nfev", "nit", "violation", "reached")
 
@@ -35,11 +33,14 @@ class Cell:
     @property
     def dim(self) -> int:
         """The number of variables."""
-        return make_space(self.problem.bounds).dim
+        return make_domain(self.problem.bounds).space.dim
 
     def settings(self) -> dict[str, Any]:
         """All that decides the outcome."""
-        problem, space = self.problem, make_space(self.problem.bounds, self.problem.integers)
+        problem, space = (
+            self.problem,
+            make_domain(self.problem.bounds, self.problem.integers).stored_space(),
+        )
         return {
             "label": self.label,
             "algorithm": describe(self.algorithm),
@@ -60,17 +61,20 @@ class Cell:
         evals = self.max_evals or 100 * (self.max_generations or 0) or EVALS_PER_VARIABLE * self.dim
         return 2e8 + self.runs * evals * (self.dim + 10)  # the constant is its compilation
 
-    def prepare(self) -> tuple[Any, Any]:
-        """The job and its objective; an error if they cannot be run."""
+    def options(self) -> dict[str, Any]:
+        """Those of the call that runs it."""
         budget = {"max_evals": self.max_evals, "max_generations": self.max_generations}
-        return set_up(
-            self.problem,
-            None,
-            self.algorithm,
-            history=True,
-            accuracy=self.problem.accuracy,
+        return {
+            "algorithm": self.algorithm,
+            "history": True,
+            "accuracy": self.problem.accuracy,
             **budget,
-        )
+        }
+
+    def check(self) -> None:
+        """Raise the error that running it would."""
+        with shielded() as theirs:
+            make_request(theirs, self.problem, None, **self.options())
 
 
 class Outcome(NamedTuple):
@@ -90,10 +94,8 @@ class Outcome(NamedTuple):
 
 def run_cell(cell: Cell, report: Any = None) -> Outcome:
     """Run it, and boil the histories down to curves."""
-    job, objective = cell.prepare()
     watch = Watch(report=report)
-    result: Any = search(job, objective, as_key(cell.seed), cell.runs, "auto", watch)
-    result = jax.tree.map(np.asarray, result)
+    result: Any = solve(cell.problem, None, watch, seed=cell.seed, runs=cell.runs, **cell.options())
     history = result.history
     errors = np.where(history.get("violation", 0) > 0, np.inf, history["fun"])
 

@@ -5,16 +5,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxde import problems as builtin
 from jaxde.core import checks
-from jaxde.core.bounds import make_space
+from jaxde.core.bounds import make_domain
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
-from jaxde.engine.host import Host
-from jaxde.engine.job import as_algorithm
+from jaxde.request import Host, as_algorithm
 from jaxde.study import plots, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Table
@@ -45,15 +44,14 @@ def _problem(given: Any, dim: int | None) -> tuple[Problem, str]:
         )
     if isinstance(given.objective, Host):
         return given, ""  # it may be slow, or noisy
-    space = make_space(given.bounds, given.integers)
+    domain = make_domain(given.bounds, given.integers)
+    space = domain.stored_space()
     x = space.low + space.width * np.random.RandomState(0).uniform(size=space.dim).astype(
         space.dtype
     )
-    Cell("", as_algorithm("de"), given, 1, 0).prepare()  # refuses a bad objective in our words
-    return (
-        given,
-        f"f(probe)={np.ravel(given.fun(space.unflatten(space.rounded(jnp.asarray(x)))))[0]:.5g}",
-    )
+    Cell("", as_algorithm("de"), given, 1, 0).check()  # refuses a bad objective in our words
+    value = given.fun(jax.device_put(domain.structure.unflatten(space.rounded(x, np))))
+    return given, f"f(probe)={np.ravel(jax.device_get(value))[0]:.5g}"
 
 
 def _tables(grid: Grid) -> list[Table]:
@@ -109,7 +107,7 @@ def compare(
         for label, algorithm in labelled
     ]
     for cell in cells:
-        cell.prepare()  # bad input fails now, not hours in
+        cell.check()  # bad input fails now, not hours in
     limits = [
         f"{n:,} {unit}" for n, unit in [(evals, "evaluations"), (generations, "generations")] if n
     ]

@@ -7,7 +7,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from jaxde.core.files import FORMAT_VERSION, write_atomically
+from jaxde.core.files import FORMAT_VERSIONS, write_atomically
 from jaxde.study.document import Section, markdown
 from jaxde.study.store import slug, versions
 
@@ -29,7 +29,7 @@ def write(folder: Path, title: str, sections: list[Section], runs: list[dict[str
         write_atomically(folder / name, content.encode() if isinstance(content, str) else content)
 
     sheet = io.StringIO()
-    rows = [{**run, "format_version": FORMAT_VERSION} for run in runs]
+    rows = [{**run, "format_version": FORMAT_VERSIONS["study"]} for run in runs]
     csv.writer(sheet).writerows([rows[0], *(map(_inert, row.values()) for row in rows)])
     save("runs.csv", sheet.getvalue())
 

@@ -6,39 +6,38 @@ from typing import Any
 
 import cloudpickle
 import jax
+import numpy as np
 
-from jaxde.engine.progress import progress_bar
+from jaxde.core import files
+from jaxde.core.settings import Settings
+from jaxde.minimize import progress_bar
+from jaxde.request import as_executor, is_lost_worker
 from jaxde.study.cells import Cell, Outcome, run_cell
 from jaxde.study.store import Store
 
 _ATTEMPTS = 3
 
 
-def _on_worker(pickled: bytes, x64: bool) -> Outcome:
-    with jax.enable_x64(x64):
+def _on_worker(pickled: bytes, settings: Settings) -> Outcome:
+    with settings.applied():
         return run_cell(cloudpickle.loads(pickled))
-
-
-def _lost_worker(error: BaseException | None) -> bool:
-    return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
 def _spread(cells: dict[str, Cell], executor: Any) -> Iterator[tuple[str, Outcome]]:
     """Outcomes as they arrive. Cells that the executor keeps losing are left out."""
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)
+    executor = as_executor(executor)
     left, running, failure = dict(cells), {}, None
     try:
         for _ in range(_ATTEMPTS):
             running = {
-                executor.submit(_on_worker, cloudpickle.dumps(cell), jax.enable_x64.value): name
+                executor.submit(_on_worker, cloudpickle.dumps(cell), Settings.current()): name
                 for name, cell in left.items()
             }
             for future in futures.as_completed(running):
                 if future.exception() is None:
                     del left[running[future]]
                     yield running[future], future.result()
-                elif not _lost_worker(future.exception()):
+                elif not is_lost_worker(future.exception()):
                     failure = failure or future.exception()  # the others are still worth storing
             if failure:
                 raise failure
@@ -49,12 +48,33 @@ def _spread(cells: dict[str, Cell], executor: Any) -> Iterator[tuple[str, Outcom
             future.cancel()
 
 
+def from_first_process(fetch: Callable[[], Any]) -> Any:
+    """What ``fetch`` gives or raises in process 0, so that all processes run the same cells."""
+    if jax.process_count() == 1:
+        return fetch()
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    try:
+        found = fetch()
+    except Exception as error:
+        found = error
+    data = np.frombuffer(cloudpickle.dumps(found), np.uint8)
+    data = np.resize(data, int(broadcast_one_to_all(np.int32(len(data)))))
+    found = cloudpickle.loads(np.asarray(broadcast_one_to_all(data), np.uint8).tobytes())
+    if isinstance(found, Exception):
+        raise found
+    return found
+
+
 def run_cells(
-    cells: dict[str, Cell], store: Store | None, executor: Any, progress: bool
+    cells: dict[str, Cell],
+    stored: dict[str, Outcome],
+    store: Store | None,
+    executor: Any,
+    progress: bool,
 ) -> dict[str, Outcome]:
     """The outcome of every cell. What a broken executor leaves undone is run here."""
-    stored = {name: store.load(name, cell) for name, cell in cells.items()} if store else {}
-    done = {name: outcome for name, outcome in stored.items() if outcome is not None}
+    done = dict(stored)
     todo = {name: cell for name, cell in cells.items() if name not in done}
     total, spent = sum(cell.effort() for cell in todo.values()), 0.0
 
@@ -66,8 +86,10 @@ def run_cells(
         def finish(name: str, outcome: Outcome) -> None:
             nonlocal spent
             if store:
-                store.save(name, cells[name], outcome)
-            reporter(cells[name])(1)
+                with files.or_warning(f"a cell of the study in {store.folder}"):
+                    store.save(name, cells[name], outcome)
+            with files.or_warning("the progress"):
+                reporter(cells[name])(1)
             done[name], spent = outcome, spent + cells[name].effort()
 
         if executor is not None:

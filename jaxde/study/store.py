@@ -51,8 +51,8 @@ class Store:
         return self.folder / "cells" / f"{name}.npz"
 
     @contextlib.contextmanager
-    def claimed(self, cells: dict[str, Cell]) -> Iterator[None]:
-        """Hold the folder, which must be free, and either new or this very study's."""
+    def claimed(self, cells: dict[str, Cell]) -> Iterator[dict[str, Outcome]]:
+        """Hold the folder, which must be free, and new or this very study's. Yield its cells."""
         if self.folder.is_file():
             raise ValueError(f"{self.folder} is a file: name a folder for the study")
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -67,7 +67,8 @@ class Store:
             if not manifest.exists():
                 header = {"cells": {name: cell.settings() for name, cell in cells.items()}}
                 files.write_atomically(manifest, files.stamp("study", header).encode())
-            yield
+            found = {name: self._load(name, cell) for name, cell in cells.items()}
+            yield {name: outcome for name, outcome in found.items() if outcome is not None}
         finally:
             lock.release()
 
@@ -89,7 +90,7 @@ class Store:
                 f"{advice}, or repeat the first command"
             )
 
-    def load(self, name: str, cell: Cell) -> Outcome | None:
+    def _load(self, name: str, cell: Cell) -> Outcome | None:
         """A finished cell; None if it is yet to be run."""
         path = self._path(name)
         if not path.exists():

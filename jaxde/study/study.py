@@ -2,15 +2,16 @@
 
 import contextlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxde.core import files
 from jaxde.study import report, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Section, Table
-from jaxde.study.schedule import run_cells
+from jaxde.study.schedule import from_first_process, run_cells
 from jaxde.study.statistics import Grid
 from jaxde.study.store import Store, cell_name
 
@@ -64,9 +65,13 @@ def conduct(
     """Run what is not yet stored in ``out``, and write the report there."""
     names = {cell: cell_name(cell) for experiment in experiments for cell in experiment.cells}
     cells = {name: cell for cell, name in names.items()}
-    store, study = None if out is None else Store(Path(out).expanduser()), Study()
-    with store.claimed(cells) if store else contextlib.nullcontext():
-        outcomes = run_cells(cells, store, executor, progress)
+    owner, study = out is not None and jax.process_index() == 0, Study()
+    store = Store(files.resolved(out)) if owner else None
+    with contextlib.ExitStack() as exits:
+        stored = from_first_process(
+            lambda: exits.enter_context(store.claimed(cells)) if store else {}
+        )
+        outcomes = run_cells(cells, stored, store, executor, progress)
         for experiment in experiments:
             grid: Grid = {}
             for cell in experiment.cells:
@@ -91,5 +96,6 @@ def conduct(
             text = experiment.text + "".join(notes)
             study._sections.append(Section(experiment.name, text, experiment.tables(grid), figures))
         if store:
-            report.write(store.folder, title, study._sections, study.runs)
+            with files.or_warning(f"the report in {store.folder}"):
+                report.write(store.folder, title, study._sections, study.runs)
     return study

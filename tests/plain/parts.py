@@ -32,7 +32,7 @@ class Draws:
         return np.searchsorted(np.cumsum(weights)[:-1], self.uniform(n) * sum(weights), "right")
 
     def others(self, count, size, taken):
-        """``count`` indices below ``size`` for each set in ``taken``: none in it, and none twice."""
+        """``count`` indices below ``size`` for each set in ``taken``: none in it, none twice."""
         taken, drawn = [set(map(int, row)) for row in taken], []
         for _ in range(count):
             free = [[j for j in range(size) if j not in row] for row in taken]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxde import algorithms
 from jaxde.core.protocol import Algorithm
-from jaxde.core.random import Stream
+from jaxde.numerics.random import Stream
 from jaxde.study import statistics
 from jaxde.study.document import Table
 from jaxde.study.papers.protocol import Protocol

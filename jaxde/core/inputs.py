@@ -1,0 +1,96 @@
+"""The gate for numbers that users give us, in whatever container and type."""
+
+import numbers
+from collections.abc import Iterator, ValuesView
+from decimal import Decimal
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde.core.struct import is_traced
+
+EXACT = np.longdouble  # holds every int64 where the platform allows, and so every limit as written
+
+
+def materialised(value: Any) -> Any:
+    """An iterator such as ``zip`` as a list; anything else as it is."""
+    return list(value) if isinstance(value, Iterator | ValuesView | range) else value
+
+
+def is_array(node: Any) -> bool:
+    """A plain list or tuple of numbers is one array, not a pytree of scalars."""
+    if type(node) not in (list, tuple):
+        return False
+    return all(
+        np.isscalar(item)
+        or getattr(item, "shape", None) == ()
+        or (is_array(item) and is_array(node[0]) and len(item) == len(node[0]))
+        for item in node
+    )
+
+
+def _scalar(name: str, item: Any) -> Any:
+    if isinstance(item, Decimal):
+        return EXACT(str(item))
+    if isinstance(item, numbers.Rational):
+        return EXACT(int(item.numerator)) / EXACT(int(item.denominator))
+    if hasattr(item, "__float__") and not isinstance(item, str | numbers.Complex):
+        return float(item)
+    if isinstance(item, numbers.Real):
+        return item
+    raise ValueError(f"{name} must hold numbers, not {item!r}")
+
+
+def exact(name: str, value: Any) -> np.ndarray:
+    """Concrete real numbers as a NumPy array, with nothing rounded away. A masked one is NaN."""
+    array = np.asarray(value := materialised(value))
+    if array.dtype.kind in "biuf":
+        array = array.astype(EXACT)
+    elif jnp.issubdtype(array.dtype, jnp.floating):  # bfloat16 and its kin
+        array = array.astype(float).astype(EXACT)
+    else:
+        items = np.array(value, object)
+        array = np.array([_scalar(name, item) for item in items.flat], EXACT).reshape(items.shape)
+    return np.where(value.mask, np.nan, array) if isinstance(value, np.ma.MaskedArray) else array
+
+
+def reals(name: str, value: Any, dtype: Any = float) -> Any:
+    """Real numbers, traced or not, as an array of the nearest floats."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        return exact(name, value).astype(dtype)
+
+
+def leaves(name: str, tree: Any) -> tuple[list[Any], Any]:
+    """The arrays of a pytree and its structure. Those that hold a traced number stay as given."""
+    found, structure = jax.tree.flatten_with_path(materialised(tree), is_leaf=is_array)
+    arrays = []
+    for path, leaf in found:
+        try:
+            arrays.append(leaf if is_traced(leaf) else exact(name, leaf))
+        except ValueError as error:
+            if not path:
+                raise
+            raise ValueError(
+                f"{error}, at the leaf {jax.tree_util.keystr(path)}. Set what is not "
+                "searched to None, as equinox.partition does, and put it back in the objective"
+            ) from None
+    return arrays, structure
+
+
+def shape_of(leaf: Any) -> tuple[int, ...]:
+    """The shape of what ``leaves`` gives."""
+    if isinstance(leaf, list | tuple):
+        return (len(leaf), *shape_of(leaf[0]))
+    return tuple(getattr(leaf, "shape", ()))
+
+
+def untraced(leaf: Any) -> np.ndarray:
+    """What is known of a leaf before the program runs: NaN stands for each traced number."""
+    if isinstance(leaf, np.ndarray):
+        return leaf
+    known = jax.tree.map(lambda a: np.full(a.shape, np.nan) if is_traced(a) else a, leaf)
+    return exact("a bound", known)

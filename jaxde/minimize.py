@@ -1,0 +1,154 @@
+"""``minimize``, the way in."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core import checks, files
+from jaxde.core.problem import Problem
+from jaxde.core.protocol import Algorithm
+from jaxde.core.result import Result
+from jaxde.core.seeds import as_seed
+from jaxde.core.settings import Settings, shielded
+from jaxde.core.struct import is_traced
+from jaxde.objective.objective import Objective
+from jaxde.request import make_request
+from jaxde.runtime.driver import Watch
+from jaxde.runtime.progress import progress_bar
+from jaxde.runtime.search import search
+
+__all__ = ["Watch", "minimize", "progress_bar", "solve"]  # for the study and the command line
+
+
+def minimize(
+    fun: Callable[..., Any] | Problem,
+    bounds: Any = None,
+    *,
+    algorithm: str | Algorithm = "auto",
+    args: Any = (),
+    seed: Any = 0,
+    runs: int | None = None,
+    max_evals: float | None = None,
+    max_generations: float | None = None,
+    target: float | None = None,
+    tol: float | None = None,
+    max_time: float | None = None,
+    x0: Any = None,
+    constraints: Any = None,
+    integers: Any = None,
+    polish: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    batching: str = "auto",
+) -> Result:
+    """Find the global minimum of a function within bounds.
+
+    Without ``max_time``, ``progress``, ``callback`` and ``checkpoint`` the call is pure: it works
+    inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the bounds.
+
+    Args:
+        fun: ``fun(x, *args) -> scalar`` for one point, traceable by JAX; or ``jaxde.host(...)``;
+            or a problem, which brings its own bounds and whose error is minimised.
+        bounds: ``(low, high)`` pairs, SciPy's ``Bounds``, or ``jaxde.Bounds``.
+        algorithm: one of ``jaxde.algorithms.names()``, or an algorithm object.
+        args: further arguments. New data of the same shape needs no new compilation.
+        seed: an int or a JAX key.
+        runs: the number of independent runs. Each field of the result gains a leading axis.
+        max_evals: the budget of each run; 10,000 per variable if no budget is given.
+        max_generations: a budget in generations. The first one to be spent ends the run.
+        target: stop at a feasible point with this value or less.
+        tol: stop once the population spans at most this share of the box in every variable.
+        max_time: stop after this many seconds, compilation apart.
+        x0: one point or several, placed in the first population.
+        constraints: ``g(x, *args)``, feasible where all entries are at most 0; a
+            ``jaxde.Constraint``; one of SciPy's constraint objects; or a list of these.
+        integers: booleans shaped like ``x``, true where a variable is a whole number.
+        polish: refine the best point with L-BFGS, within the budget. ``auto`` always does.
+        history: record the best value, the counts and the adaptive parameters over time.
+        progress: show a progress bar on standard error.
+        callback: called with the result so far between chunks. It stops the run by returning
+            True or raising ``StopIteration``.
+        checkpoint: a file to save to every few seconds, and to resume from if it exists.
+        batching: ``"vmap"`` forces the layout of accelerators on any device.
+
+    Returns:
+        The best point found, its value, and why the search stopped.
+    """
+    with progress_bar(str(getattr(algorithm, "name", algorithm)), progress) as report:
+        result = solve(
+            fun,
+            bounds,
+            Watch(
+                max_time,
+                callback,
+                None if checkpoint is None else files.resolved(checkpoint),
+                report,
+            ),
+            algorithm=algorithm,
+            args=args,
+            seed=seed,
+            runs=runs,
+            max_evals=max_evals,
+            max_generations=max_generations,
+            target=target,
+            tol=tol,
+            x0=x0,
+            constraints=constraints,
+            integers=integers,
+            polish=polish,
+            history=history,
+            batching=batching,
+        )
+    with shielded():
+        return result if is_traced(result) else jax.device_put(result)
+
+
+def solve(
+    fun: Any,
+    bounds: Any,
+    watch: Watch,
+    *,
+    seed: Any,
+    runs: Any,
+    batching: str = "auto",
+    **options: Any,
+) -> Result:
+    """``minimize`` under a watch. Outside a JAX transformation, its result is in NumPy."""
+    callback = watch.callback
+    if watch.max_time is not None:
+        checks.within("max_time", watch.max_time, 0)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}")
+    batching = checks.known("batching", batching, ("auto", "vmap"))
+    runs = None if runs is None else checks.count("runs", runs)
+    with shielded() as theirs:
+        job, objective, origin = make_request(theirs, fun, bounds, **options)
+
+        def shaped(result: Result) -> Result:
+            return result.replace(x=origin.domain.structure.unflatten(result.x))
+
+        def call_back(result: Result) -> Any:
+            with theirs.applied():
+                return callback and callback(shaped(result))
+
+        watch.callback = None if callback is None else call_back
+        watch.on_nan = lambda x: _replay(objective, x, theirs)
+        try:
+            return shaped(search(job, objective, as_seed(seed), runs, batching, watch, origin))
+        finally:
+            watch.partial = watch.partial and shaped(watch.partial)
+
+
+def _replay(objective: Objective, x: np.ndarray, settings: Settings) -> None:
+    """Evaluate one point an operation at a time, so that ``jax.debug_nans`` finds the line."""
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 1)
+    with Settings.current()._replace(debug_nans=True, debug_infs=settings.debug_infs).applied():
+        if objective.fun is not None:
+            objective.fun(jax.device_put(x[None]), keys if objective.noisy else None)
+        for constraint, _ in objective.constraints:
+            constraint(jax.device_put(x[None]))

@@ -1,0 +1,108 @@
+"""Random numbers from a keyed hash of a counter.
+
+On a CPU, Threefry costs more than the rest of a generation. This hash fuses with whatever reads
+it. Each run's key still comes from ``jax.random``.
+"""
+
+import hashlib
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxde.numerics.sine import sine
+
+Shape = int | tuple[int, ...]
+
+
+def _hash(counter: Array, salt: Any) -> Array:
+    # The multipliers are those of Chris Wellons's lowbias32. The high bits are the best mixed.
+    x = lax.mul(_fold(counter, 16), np.uint32(0x7FEB352D))
+    return lax.mul(_fold(lax.bitwise_xor(x, salt), 15), np.uint32(0x846CA68B))
+
+
+def _fold(x: Array, shift: int) -> Array:
+    return lax.bitwise_xor(x, lax.shift_right_logical(x, np.uint32(shift)))
+
+
+def next_key(key: Array, step: Array) -> Array:
+    """The key after this step. Feistel rounds are one-to-one, so two runs never merge."""
+    left, right = key[0], key[1]
+    for _ in range(3):
+        left, right = right, left ^ _fold(_hash(right, step.astype(jnp.uint32)), 16)
+    return jnp.stack([left, right])
+
+
+class Stream:
+    """The random numbers of one step: each call in the traced code gives a fresh array.
+
+    An entry depends on its position alone, so a batch with fewer rows draws the same first rows.
+    Do not draw inside ``lax.scan`` or ``while_loop``: every iteration would see the same numbers.
+    """
+
+    def __init__(self, key: Array, dtype: Any, label: str = "") -> None:
+        self.dtype = np.dtype(dtype)
+        self._words = key[0], key[1]
+        self._label = label
+        self._draws = 0
+
+    def bits(self, shape: Shape = ()) -> Array:
+        """Uniform 32-bit words, to be read from the top."""
+        shape = (shape,) if isinstance(shape, int) else shape
+        self._draws += 1
+        digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
+        offset, salt = np.frombuffer(digest[:8], "<u4")
+        counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        return _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+
+    def _top(self, shape: Shape, width: int) -> Array:
+        return lax.shift_right_logical(self.bits(shape), np.uint32(32 - width)).astype(jnp.int32)
+
+    def _unit(self, shape: Shape, dtype: Any) -> Array:
+        width = 31 if dtype == np.float64 else 23
+        return (self._top(shape, width).astype(dtype) + 0.5) * 2.0**-width
+
+    def uniform(self, shape: Shape = (), low: Any = 0.0, high: Any = 1.0) -> Array:
+        """Uniform between ``low`` and ``high``; by default strictly between 0 and 1."""
+        return low + (high - low) * self._unit(shape, self.dtype)
+
+    def bernoulli(self, shape: Shape, chance: Any) -> Array:
+        """True with the given chance."""
+        threshold = jnp.asarray(chance * 2.0**24).astype(jnp.int32)
+        return self._top(shape, 24) < lax.optimization_barrier(threshold)
+
+    def integers(self, shape: Shape, size: Any) -> Array:
+        """Uniform in ``range(size)``."""
+        # The upper half of a product. `lax.mulhi` does not compile for several devices.
+        bits, size = self.bits(shape), jnp.uint32(size)
+        if self.dtype == np.float64:  # so 64-bit integers are there too
+            return (bits.astype(jnp.uint64) * size.astype(jnp.uint64) >> 32).astype(jnp.int32)
+        (a, b), (c, d) = (bits >> 16, bits & 0xFFFF), (size >> 16, size & 0xFFFF)
+        middle = a * d + (b * d >> 16)
+        return (a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)).astype(jnp.int32)
+
+    # Single precision is ample for a random deviate, and several times faster.
+    def normal(self, shape: Shape = ()) -> Array:
+        """Standard normal."""
+        unit = self._unit(shape, jnp.float32)
+        return (math.sqrt(2) * lax.erf_inv(2 * unit - 1)).astype(self.dtype)
+
+    def exponential(self, shape: Shape = ()) -> Array:
+        """Standard exponential."""
+        return -jnp.log(self._unit(shape, jnp.float32)).astype(self.dtype)
+
+    def cauchy(self, shape: Shape = (), above: Any = -math.inf) -> Array:
+        """Standard Cauchy, given that it exceeds ``above``."""
+        least = jnp.arctan(jnp.asarray(above, jnp.float32)) / math.pi
+        angle = least + (0.5 - least) * self._unit(shape, jnp.float32)  # in half turns
+        # The tangent. Rounding must not carry the angle past the pole.
+        return (sine(angle) / sine(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))).astype(self.dtype)
+
+    def categorical(self, n: int, weights: Array) -> Array:
+        """``n`` indices of ``weights``, each drawn in proportion to its weight."""
+        edges = jnp.cumsum(weights)
+        method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
+        index = jnp.searchsorted(edges[:-1], self.uniform(n) * edges[-1], "right", method=method)
+        return lax.optimization_barrier(index)

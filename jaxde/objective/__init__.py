@@ -1,0 +1,1 @@
+"""The user's code, made into one thing that evaluates a batch."""

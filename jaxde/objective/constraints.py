@@ -1,0 +1,85 @@
+"""Constraints as users write them, and how far a point is from meeting them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde.core import checks, inputs
+from jaxde.core.struct import is_traced
+
+EQUALITY_TOLERANCE = 1e-4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """``lower <= fun(x, *args) <= upper``, entry by entry.
+
+    Where ``lower == upper`` it is an equality, met to within ``tolerance``.
+    """
+
+    fun: Callable[..., Any]
+    lower: Any = -math.inf
+    upper: Any = 0.0
+    tolerance: float = EQUALITY_TOLERANCE
+
+    def __post_init__(self) -> None:
+        checks.within("tolerance", self.tolerance, 0)
+        limits = self.limits()
+        if not is_traced(limits) and not np.all(limits.lower <= limits.upper):
+            raise ValueError(
+                f"a constraint needs lower <= upper, and no NaN; got {self.lower} and {self.upper}"
+            )
+
+    def limits(self) -> "Limits":
+        """Flat limits, with each equality widened by the tolerance."""
+        xp = jnp if is_traced((self.lower, self.upper, self.tolerance)) else np
+        lower, upper = (
+            inputs.reals("a constraint's limits", a).ravel() for a in (self.lower, self.upper)
+        )
+        slack = xp.where(lower == upper, self.tolerance, 0)
+        return Limits(lower - slack, upper + slack)
+
+
+class Limits(NamedTuple):
+    """Those of each entry of a constraint, or one pair for all."""
+
+    lower: Any
+    upper: Any
+
+    def excess(self, values: Any, xp: Any = jnp) -> Any:
+        """The distance of each entry from its limits; NaN where the entry is."""
+        lower, upper = (xp.asarray(side, values.dtype) for side in (self.lower, self.upper))
+        if len(lower) not in (1, values.shape[-1]):
+            raise ValueError(
+                f"a constraint returns {values.shape[-1]} values but has {len(lower)} limits"
+            )
+        with np.errstate(invalid="ignore"):
+            excess = xp.where(values > upper, values - upper, lower - values)
+            return xp.where((values >= lower) & (values <= upper), 0, excess)
+
+
+def as_list(constraints: Any) -> list[Any]:
+    """None, one constraint or several, as a list."""
+    if isinstance(constraints := inputs.materialised(constraints), list | tuple | set | frozenset):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
+
+
+def is_scipys(given: Any) -> bool:
+    """Whether it is a ``NonlinearConstraint``, a ``LinearConstraint`` or SciPy's ``Bounds``."""
+    return hasattr(given, "lb") and hasattr(given, "ub")
+
+
+def dense(matrix: Any, dim: int) -> np.ndarray:
+    """The matrix of SciPy's ``LinearConstraint``, checked."""
+    matrix = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix))
+    if matrix.shape[1] != dim:
+        raise ValueError(
+            f"a linear constraint has shape {matrix.shape}, but needs one column for each of the "
+            f"{dim} variables"
+        )
+    return matrix.astype(float)

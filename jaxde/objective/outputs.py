@@ -1,0 +1,109 @@
+"""The gate for what users' functions return."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class OutputError(TypeError):
+    """A function returns something other than real numbers."""
+
+
+class ShapeError(ValueError):
+    """A function returns too many numbers, or too few."""
+
+
+def _described(output: Any) -> str:
+    if isinstance(output, list | tuple) and len(output) <= 6:
+        return f"a {type(output).__name__} of ({', '.join(map(_described, output))})"
+    if isinstance(output, jax.Array | np.ndarray):
+        return f"an array of {output.dtype} with shape {output.shape}"
+    return repr(output) if output is None or np.isscalar(output) else f"a {type(output).__name__}"
+
+
+def _refusal(role: str, output: Any) -> OutputError:
+    wanted = "one for each point" if role == "objective" else "one or an array for each point"
+    hint = "Is a return statement missing?" if output is None else "Return those alone."
+    return OutputError(
+        f"the {role} must return real numbers, {wanted}, "
+        f"but it returned {_described(output)}. {hint}"
+    )
+
+
+def _several(output: Any, shape: tuple[int, ...]) -> ShapeError:
+    found = f"shape {shape}: reduce it to a scalar, for example with a sum"
+    if isinstance(output, tuple):
+        found = f"{_described(output)}, in all shape {shape}: return the value alone"
+    return ShapeError(
+        f"the objective must return one number for one point, but it returned {found}"
+    )
+
+
+def traced(role: str, output: Any) -> Array:
+    """What a JAX function returned for one point."""
+
+    def convert(part: Any) -> Array:
+        if isinstance(part, list | tuple) and part:
+            return jnp.concatenate([jnp.ravel(convert(item)) for item in part])
+        numeric = isinstance(part, jax.Array | np.ndarray | np.generic | int | float)
+        if not numeric or np.dtype(getattr(part, "dtype", float)).kind in "cOSUMm":
+            raise _refusal(role, output)
+        return part if isinstance(part, jax.Array) else jnp.asarray(part)
+
+    values = convert(output)
+    if role == "objective" and values.size != 1:
+        raise _several(output, values.shape)
+    return values
+
+
+def numbers(role: str, output: Any) -> np.ndarray:
+    """What a Python function returned, as new floats. A masked entry is a NaN."""
+
+    def convert(part: Any) -> np.ndarray:
+        if isinstance(part, list | tuple) and not all(isinstance(a, float) for a in part):
+            items = [convert(item) for item in part]
+            even = len({item.shape for item in items}) == 1
+            return np.stack(items) if even else np.concatenate([item.ravel() for item in items])
+        array = np.asarray(part)
+        objects = array.dtype.kind == "O" and all(hasattr(a, "__float__") for a in array.flat)
+        if array.dtype.kind in "cOSUMm" and not objects:
+            raise _refusal(role, output)
+        if isinstance(part, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(part), np.nan, array.astype(float))
+        return array.astype(float)
+
+    return convert(output)
+
+
+def of_point(role: str, output: Any) -> np.ndarray:
+    """The outputs for one point, as a matrix of one row."""
+    values = numbers(role, output)
+    if role == "objective" and values.size != 1:
+        raise _several(output, values.shape)
+    return values.reshape(1, -1)
+
+
+def of_rows(role: str, output: Any, given: tuple[int, ...]) -> np.ndarray:
+    """The outputs of a vectorized function, a row for each point."""
+    values, n = numbers(role, output), given[0]
+    if values.shape[:1] != (n,) or (role == "objective" and values.ndim != 1):
+        raise ShapeError(
+            f"the vectorized {role} was given points of shape {given} and returned shape "
+            f"{values.shape}; it must return shape {(n,)}"
+            + ("" if role == "objective" else f" or ({n}, m)")
+            + ", with one entry for each row"
+        )
+    return values.reshape(n, -1)
+
+
+def stacked(role: str, blocks: list[np.ndarray]) -> np.ndarray:
+    """Blocks of rows as one matrix. A bare number, such as a NaN, stands for all of its row."""
+    widths = {block.shape[1] for block in blocks}
+    if len(widths - {1}) > 1:
+        raise ShapeError(f"the {role} must always return as many values, not {sorted(widths)}")
+    if len(widths) > 1:
+        blocks = [np.broadcast_to(block, (len(block), max(widths))) for block in blocks]
+    return np.concatenate(blocks)

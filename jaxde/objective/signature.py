@@ -1,0 +1,114 @@
+"""Hashable signatures of traced programs: two with equal ones compute the same thing."""
+
+import functools
+import hashlib
+import types
+import weakref
+from collections.abc import Container
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# Rules for derivatives are new objects in every trace. A program compares them by tracing them.
+RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+_nested: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+class Same:
+    """Equal to another only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.value is other.value
+
+
+def _of_array(value: Any) -> Any:
+    if (
+        isinstance(value, jax.core.Tracer)
+        or not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex)
+        and not hasattr(value, "__array__")
+    ):
+        return Same(value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            value = jax.random.key_data(value)
+    array = np.asarray(value)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if len(data) <= 32 else hashlib.sha256(data).digest()
+
+
+def _of_function(fun: types.FunctionType) -> Any:
+    """A function that is defined anew in each trace, such as a callback, by what it can reach."""
+    cells: Any = fun.__closure__ or ()
+    if fun.__code__.co_filename.startswith(jax.__path__[0]):  # JAX's wrappers never rebind theirs
+        cells = [cell.cell_contents for cell in cells]
+    else:
+        cells = [Same(cell) for cell in cells]
+    return (
+        fun.__code__,
+        Same(fun.__globals__),
+        of_value([cells, fun.__defaults__, fun.__kwdefaults__]),
+    )
+
+
+def of_value(value: Any) -> Any:
+    """A parameter of an equation. What may change while it stays equal goes by identity."""
+    if value is None or type(value) in (int, str, bool, Same):
+        return type(value), value
+    if type(value) in (tuple, list):
+        return tuple([of_value(item) for item in value])
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if value not in _nested:
+            closed = isinstance(value, ClosedJaxpr)
+            constants = tuple(map(_of_array, value.consts)) if closed else ()
+            _nested[value] = of_jaxpr(value.jaxpr if closed else value), constants
+        return _nested[value]
+    if isinstance(value, float | complex | np.generic):
+        return type(value), repr(value)  # which tells the two zeros apart, and equals for NaN
+    if isinstance(value, types.FunctionType):
+        return _of_function(value)
+    if type(value) is functools.partial:
+        return of_value([value.func, value.args, value.keywords])
+    if type(value) is dict:
+        return dict, of_value(list(value.items()))
+    if type(value).__name__ == "_FlatCallback":  # JAX's wrapper of a pure or io callback
+        return of_value([value.callback_func, value.in_tree])
+    if isinstance(value, tuple):
+        return type(value), of_value(list(value))
+    if isinstance(value, types.MethodType):
+        return of_value(value.__func__), Same(value.__self__)
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return type(value), value
+
+
+def of_jaxpr(jaxpr: Any, lifted: Container[tuple[int, int]] = ()) -> Any:
+    """Its equations and their wiring. ``lifted`` holds the places of literals to disregard."""
+    number = {var: index for index, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+    parts: list[Any] = [tuple([var.aval for var in number]), len(jaxpr.constvars)]
+
+    def read(atom: Any, place: tuple[int, int]) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, None if place in lifted else _of_array(atom.val)
+        return number[atom]
+
+    for index, equation in enumerate(jaxpr.eqns):
+        params = equation.params
+        if equation.primitive.name in RULES:
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        inputs = tuple([read(atom, (index, i)) for i, atom in enumerate(equation.invars)])
+        settings = tuple([(name, of_value(value)) for name, value in params.items()])
+        parts.append((equation.primitive, inputs, settings, of_value(equation.ctx)))
+        for i, var in enumerate(equation.outvars):
+            number[var] = index, i  # type: ignore[assignment]
+    return (*parts, *(read(atom, (-1, i)) for i, atom in enumerate(jaxpr.outvars)))

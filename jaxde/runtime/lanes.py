@@ -1,0 +1,116 @@
+"""A lane: runs that share each call, and the ways to move them on."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core.result import Result
+from jaxde.core.seeds import run_keys_on_host
+from jaxde.engine import outcome, steps
+from jaxde.engine.job import Asked, Job, State
+from jaxde.objective.hosted import COLUMNS
+from jaxde.objective.objective import Objective
+from jaxde.runtime.layout import Layout
+from jaxde.runtime.programs import compiled
+
+
+class Lane:
+    """Some runs, and how far they are."""
+
+    def __init__(self, runs: np.ndarray) -> None:
+        self.runs = runs
+        self.state: list[Any] | None = None  # packed
+        self.asked: Asked | None = None  # of the host
+        self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
+        self.progress = 0.0
+        self.nfev = 0.0
+
+    def counted(self) -> np.ndarray:
+        """Which of the rows that were asked count."""
+        assert self.asked is not None
+        counted = np.arange(self.asked.x.shape[-2]) < self.asked.size[..., None]
+        if counted.ndim > 1:
+            counted[1:][self.runs[1:] == self.runs[:-1]] = False  # padding
+        return counted
+
+
+class Runner:
+    """The compiled function of a job, applied to lanes."""
+
+    def __init__(self, job: Job, objective: Objective, seed: Any, layout: Layout) -> None:
+        self.compiled, self._shared = compiled(job, objective, layout)
+        self.job = job.replace(space=jax.tree.map(np.asarray, job.space))
+        self.objective, self.seed, self.layout = objective, seed, layout
+        self.form: State = self.compiled.state.example  # of one run
+
+    def _packed(self, lane: Lane) -> list[Any]:
+        if lane.state is None:
+            keys = run_keys_on_host(self.seed, lane.runs).reshape(*self.layout.shape, 2)
+            lane.state = self.compiled.state.pack(steps.initial(self.form, keys, np), np)
+        return lane.state
+
+    def _step(self, lane: Lane, given: Any, whole: bool = True) -> None:
+        state, gauge, x = self.compiled.step(self._shared, (self._packed(lane), given))
+        if not whole:
+            lane.cut_short = state
+            return
+        gauge = np.asarray(gauge)
+        shares, counts, _ = gauge.reshape(-1, 3).T.tolist()
+        lane.state, lane.progress, lane.nfev = state, sum(shares) / len(shares), max(counts)
+        lane.asked = None if x is None else Asked(x, gauge[..., 2].astype(np.int32))
+
+    def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
+        """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
+        if self.objective.hosted is None:
+            self._step(lane, np.full(self.layout.shape, min(quota, 1e9), self.form.nfev.dtype))
+        elif len(x := self.ask(lane)):
+            self.tell(lane, self.objective.hosted.evaluate(x, deadline))
+        else:
+            lane.progress = 1.0  # only padding is left
+
+    def ask(self, lane: Lane) -> np.ndarray:
+        """The points that the runs of a host job wait for."""
+        if lane.asked is None:
+            space, shape = self.job.space, self.layout.shape
+            blank: Any = np.zeros((*shape, self.compiled.rows, space.dim), space.dtype)
+            lane.asked = Asked(blank, np.zeros(shape, np.int32))  # type: ignore[arg-type]
+            self.tell(lane, np.zeros((0, COLUMNS)))
+        return self.job.space.rounded(np.asarray(lane.asked.x)[lane.counted()], np)
+
+    def overrule(self, lane: Lane, points: np.ndarray) -> None:
+        """Wait for these points instead, in each of the lane's runs."""
+        assert lane.asked is not None
+        size: Any = np.full(self.layout.shape, len(points), np.int32)
+        x: Any = np.resize(points, lane.asked.x.shape[-2:]).astype(self.job.space.dtype)
+        lane.asked = Asked(np.broadcast_to(x, lane.asked.x.shape), size)  # type: ignore[arg-type]
+
+    def tell(self, lane: Lane, outside: np.ndarray) -> None:
+        """Take a row for each of the points last asked, or for the first few."""
+        assert lane.asked is not None
+        counted = lane.counted()
+        if not (whole := len(outside) == np.count_nonzero(counted)):
+            counted &= counted.cumsum().reshape(counted.shape) <= len(outside)
+        padded = np.zeros((*counted.shape, outside.shape[1]), self.job.space.dtype)
+        padded[counted] = outside
+        self._step(lane, (Asked(lane.asked.x, counted.sum(axis=-1, dtype=np.int32)), padded), whole)
+
+    def _per_run(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: np.asarray(a)[... if self.layout.stacked else None], tree)
+
+    def state(self, lane: Lane) -> State:
+        """The lane's state on the host, with a leading axis of runs."""
+        return self.compiled.state.unpack(self._per_run(self._packed(lane)))
+
+    def restore(self, lane: Lane, state: State) -> None:
+        """The reverse of ``state``."""
+        lane.state = [
+            a if self.layout.stacked else a[0] for a in self.compiled.state.pack(state, np)
+        ]
+        lane.nfev = float(np.max(state.nfev))
+
+    def result(self, lane: Lane) -> Result:
+        """The lane's result so far, on the host, with a leading axis of runs."""
+        state = self.compiled.state.on_host(lane.cut_short or self._packed(lane))
+        return self._per_run(outcome.result(self.job, state, np))

@@ -1,0 +1,132 @@
+"""Placing runs on devices."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxde.core import capacity
+from jaxde.core.struct import is_traced
+from jaxde.engine.job import Job
+from jaxde.numerics import kernels
+from jaxde.objective.objective import Objective
+
+_COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
+
+
+class Layout(NamedTuple):
+    """How many runs share one call (a lane), and where they live.
+
+    On one CPU device a lane is a single run, and threads take the lanes in turn. On accelerators a
+    lane is a ``vmap`` over as many runs as fit. With several devices each holds a share of it.
+    """
+
+    devices: tuple[Any, ...]
+    width: int  # runs in a lane
+    vmap: bool
+    spread: bool = False  # one run, whose evaluations the devices share
+
+    @property
+    def stacked(self) -> bool:
+        """Whether a lane's state has a leading axis of runs."""
+        return self.vmap or self.width > 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That leading axis, or none."""
+        return (self.width,) if self.stacked else ()
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The devices as a mesh, if there are several."""
+        return Mesh(np.array(self.devices), ("device",)) if len(self.devices) > 1 else None
+
+    @property
+    def fuse(self) -> bool:
+        """Whether the loop is compiled into few CPU kernels."""
+        on_cpu = self.devices[0].platform == "cpu"
+        return kernels.AVAILABLE and on_cpu and not self.vmap and not self.spread
+
+    def sharding(self, per_run: bool = False) -> Any:
+        """The place of what all runs share, or of what each has its own of."""
+        if self.mesh is None:
+            return jax.sharding.make_single_device_sharding(self.devices[0])
+        split = per_run and self.stacked
+        return NamedSharding(self.mesh, PartitionSpec("device") if split else PartitionSpec())
+
+    def lift(self, fun: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Turn ``fun(shared, own)`` for one run into the same for a lane."""
+        if not self.stacked:
+            return fun
+
+        def only_run(shared: Any, own: Any) -> Any:
+            out = fun(shared, jax.tree.map(lambda a: a[0], own))
+            return jax.tree.map(lambda a: a[None], out)
+
+        on_device = jax.vmap(fun, (None, 0)) if self.vmap else only_run
+        if self.mesh is None:
+            return on_device
+        runs = PartitionSpec("device")
+        return jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=(PartitionSpec(), runs),
+            out_specs=runs,
+            check_vma=False,
+        )
+
+
+def local_devices() -> tuple[Any, ...]:
+    """The devices to use: all of this process's, unless ``jax.default_device`` names one."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return tuple(jax.local_devices()) if chosen is None else (chosen,)
+
+
+def is_staging() -> bool:
+    """Whether a ``jit`` is tracing us. Under one even a constant becomes a tracer."""
+    return is_traced(jax.device_put(0))
+
+
+def no_mesh() -> Any:
+    """A context without the user's mesh, in which to place runs ourselves."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
+
+
+def mesh_of(tree: Any) -> Any:
+    """A context with the mesh that some of these values are sharded on, if none is set."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    if explicit and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(explicit[0])
+    return contextlib.nullcontext()
+
+
+def wants_vmap(objective: Objective, batching: str) -> bool:
+    """Whether runs go side by side, as on accelerators."""
+    abreast = batching == "vmap" or local_devices()[0].platform != "cpu"
+    return abreast and not objective.sequential
+
+
+def choose(job: Job, objective: Objective, runs: int, batching: str) -> Layout:
+    """The layout for ``runs`` runs in this process."""
+    devices = local_devices()[: 1 if objective.on_host or objective.sequential else None]
+    program = objective.fun and objective.fun.program
+    if runs == 1 and len(devices) > 1 and program and program.work >= _COSTLY:
+        return Layout(devices, 1, vmap=False, spread=True)
+    devices = devices[:runs]
+    if not wants_vmap(objective, batching):
+        return Layout(devices, len(devices), vmap=False)
+    members, itemsize = job.algorithm.population, job.space.dtype.itemsize
+    assert members is not None
+    size = capacity.run_bytes(members, job.space.dim, itemsize)
+    size += 4 * members * itemsize * (program.peak if program else 0)
+    most = max(1, capacity.memory() // (4 * size)) * len(devices)
+    waves = -(-runs // most)
+    return Layout(devices, -(-runs // (waves * len(devices))) * len(devices), vmap=True)

@@ -1,0 +1,61 @@
+"""Many small arrays as a few large ones. A call into JAX costs some microseconds for each."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_SMALL = 2048  # entries; larger arrays are not worth copying
+
+
+class Packing:
+    """Turns pytrees like ``example`` into a short list of arrays, and back.
+
+    The small leaves of each dtype are joined along their last axis. The others follow, in order.
+    """
+
+    def __init__(self, example: Any, joined: bool) -> None:
+        self.example = example
+        kinds, self._structure = jax.tree.flatten(example)
+        self._shapes = [kind.shape for kind in kinds]
+        groups: dict[Any, list[tuple[int, int]]] = {}
+        for index, kind in enumerate(kinds):
+            if joined and isinstance(kind.dtype, np.dtype) and math.prod(kind.shape) <= _SMALL:
+                groups.setdefault(kind.dtype, []).append((index, math.prod(kind.shape)))
+        self._groups = list(groups.values())
+        self._others = sorted(
+            set(range(len(kinds))) - {i for group in self._groups for i, _ in group}
+        )
+
+    def pack(self, tree: Any, xp: Any = jnp) -> list[Any]:
+        """With ``xp`` NumPy or JAX's. The leaves may have further leading axes."""
+        leaves = jax.tree.leaves(tree)
+
+        def flat(index: int, size: int) -> Any:
+            leaf = xp.asarray(leaves[index])
+            return leaf.reshape(*leaf.shape[: leaf.ndim - len(self._shapes[index])], size)
+
+        joined = [
+            xp.concatenate([flat(*part) for part in group], axis=-1) for group in self._groups
+        ]
+        return joined + [leaves[index] for index in self._others]
+
+    def unpack(self, packed: list[Any]) -> Any:
+        """The reverse."""
+        leaves = dict(zip(self._others, packed[len(self._groups) :], strict=True))
+        for group, array in zip(self._groups, packed, strict=False):
+            start = 0
+            for index, size in group:
+                part = array[..., start : start + size]
+                leaves[index], start = (
+                    part.reshape(array.shape[:-1] + self._shapes[index]),
+                    start + size,
+                )
+        return self._structure.unflatten([leaves[index] for index in range(len(leaves))])
+
+    def on_host(self, packed: list[Any]) -> Any:
+        """The pytree, of which only the large leaves may still be on a device."""
+        count = len(self._groups)
+        return self.unpack([*map(np.asarray, packed[:count]), *packed[count:]])

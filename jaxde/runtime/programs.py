@@ -1,0 +1,95 @@
+"""The one compiled function of a job, cached by its structure, shapes and JAX's settings."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.result import Status
+from jaxde.core.settings import Settings
+from jaxde.engine import exchange, loop, steps
+from jaxde.engine.job import Asked, Job, State
+from jaxde.numerics import kernels
+from jaxde.objective.hosted import COLUMNS
+from jaxde.objective.objective import Objective
+from jaxde.runtime.layout import Layout
+from jaxde.runtime.packing import Packing
+
+_WORTH_PLACING = 2**14  # bytes; less than this goes along with each call
+
+
+@dataclasses.dataclass
+class Compiled:
+    """``step(shared, (state, given))`` gives the next state, its gauge, and the points asked.
+
+    ``given`` is a quota of evaluations, or with host functions ``(Asked, outside)``.
+    """
+
+    step: Callable[..., Any]
+    shared: Packing  # of the job and the objective
+    state: Packing  # of one run
+    rows: int  # of a batch that is asked of the host
+    quota: float = 1.0  # that last filled a chunk
+
+
+def _gauge(job: Job, state: State, size: Any) -> Array:
+    """Progress (1 at the end alone), the evaluations and the rows asked, in one transfer."""
+    share = jnp.minimum(steps.progress(job, state), 0.999)
+    return jnp.stack([jnp.where(state.status == Status.RUNNING, share, 1), state.nfev, size])
+
+
+def compiled(job: Job, objective: Objective, layout: Layout) -> tuple[Compiled, list[Any]]:
+    """Compile, or recall. Also gives what all runs share, packed."""
+    leaves, structure = jax.tree.flatten((job, objective.replace(hosted=None)))
+    kinds = tuple([(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)])
+    found = _compile(structure, kinds, layout, Settings.current())
+    pairs = zip(leaves, kinds, strict=True)
+    leaves = [a if isinstance(a, Array) else np.asarray(a, dtype) for a, (_, dtype) in pairs]
+    shared = found.shared.pack(leaves, np)
+    if layout.fuse and all(isinstance(a, np.ndarray) and a.nbytes < _WORTH_PLACING for a in shared):
+        return found, shared
+    return found, jax.device_put(shared, layout.sharding())
+
+
+@functools.lru_cache(maxsize=48)
+def _compile(
+    structure: Any, kinds: tuple[Any, ...], layout: Layout, settings: Settings
+) -> Compiled:
+    example = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
+    form, on_host, dtype = steps.shapes(example[0]), example[1].on_host, example[0].space.dtype
+    shared, states = Packing(example, layout.fuse), Packing(form, layout.fuse)
+    rows = exchange.height(example[0], form) if on_host else 0
+    fused = kernels.fused if layout.fuse else lambda fun: fun
+
+    def step(common: Any, own: Any) -> Any:
+        (job, objective), state = fused(lambda p: (shared.unpack(p[0]), states.unpack(p[1])))(
+            (common, own[0])
+        )
+        x, size = None, 0
+        if on_host:
+            state = exchange.tell(job, objective, state, *own[1], layout.fuse)
+            x, size = exchange.ask(job, state, rows, layout.fuse)
+        else:
+            mesh = layout.mesh if layout.spread else None
+            state = loop.advance(job, objective, state, own[1], layout.fuse, mesh)
+        return *fused(lambda state: (states.pack(state), _gauge(job, state, size)))(state), x
+
+    given: Any = form.nfev
+    if on_host:
+        x, outside = (
+            jax.ShapeDtypeStruct((rows, n), dtype) for n in (example[0].space.dim, COLUMNS)
+        )
+        given = Asked(x, form.phase), outside  # type: ignore[arg-type]
+    common, own = jax.eval_shape(lambda a, b: (shared.pack(a), states.pack(b)), example, form)
+    own = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(layout.shape + a.shape, a.dtype), (own, given)
+    )
+    each = layout.sharding(per_run=True)
+    jitted = jax.jit(layout.lift(step), in_shardings=(layout.sharding(), each), out_shardings=each)
+    options = kernels.COMPILER_OPTIONS if layout.fuse else None
+    return Compiled(jitted.lower(common, own).compile(options), shared, states, rows)
