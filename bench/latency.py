@@ -29,7 +29,8 @@ def call(k):
     return time.perf_counter() - began
 [call(k) for k in range(100)]
 before = psutil.Process().memory_info().rss
-print(1000 * sorted(map(call, range(1000)))[500], (psutil.Process().memory_info().rss - before) / 1e6)
+print(1000 * sorted(map(call, range(1000)))[500])
+print((psutil.Process().memory_info().rss - before) / 1e6)
 """
 
 

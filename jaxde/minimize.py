@@ -1,5 +1,6 @@
 """``minimize``, the way in."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +9,14 @@ import jax
 import numpy as np
 
 from jaxde.core import checks, files
+from jaxde.core.inputs import materialised
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
 from jaxde.core.settings import Settings, shielded
 from jaxde.core.struct import is_traced
+from jaxde.engine import meshes
 from jaxde.objective.objective import Objective
 from jaxde.request import make_request
 from jaxde.runtime.driver import Watch
@@ -126,8 +129,17 @@ def solve(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}")
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)
-    with shielded() as theirs:
+    bounds, options = (
+        materialised(bounds),
+        {k: materialised(v) if k != "args" else v for k, v in options.items()},
+    )
+    with shielded() as theirs, contextlib.ExitStack() as exits:
         job, objective, origin = make_request(theirs, fun, bounds, **options)
+        seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
+        pure = meshes.is_pure((job, objective, seed))
+        exits.enter_context(meshes.mesh_of((job, objective, seed)) if pure else meshes.no_mesh())
+        if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
+            job, objective, origin = make_request(theirs, fun, bounds, **options)
 
         def shaped(result: Result) -> Result:
             return result.replace(x=origin.domain.structure.unflatten(result.x))
@@ -139,7 +151,7 @@ def solve(
         watch.callback = None if callback is None else call_back
         watch.on_nan = lambda x: _replay(objective, x, theirs)
         try:
-            return shaped(search(job, objective, as_seed(seed), runs, batching, watch, origin))
+            return shaped(search(job, objective, seed, runs, batching, watch, origin, pure))
         finally:
             watch.partial = watch.partial and shaped(watch.partial)
 

@@ -9,6 +9,7 @@ from jaxde.core.protocol import Algorithm
 from jaxde.core.seeds import as_seed
 from jaxde.core.settings import Settings, exact_device, shielded
 from jaxde.core.structure import Structure
+from jaxde.engine.meshes import no_mesh
 from jaxde.objective.constraints import Limits, as_list, dense, is_scipys
 from jaxde.objective.host import host
 from jaxde.objective.hosted import COLUMNS, VALUE, VIOLATION
@@ -17,7 +18,7 @@ from jaxde.objective.outputs import ShapeError, numbers
 from jaxde.objective.simulation import Simulation
 from jaxde.request import make_job, refuse_fork
 from jaxde.runtime.lanes import Lane, Runner
-from jaxde.runtime.layout import Layout, no_mesh
+from jaxde.runtime.layout import Layout
 
 __all__ = [
     "Limits",

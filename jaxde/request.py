@@ -16,8 +16,9 @@ from jaxde.core.bounds import Domain, make_domain
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, Task
 from jaxde.core.settings import Settings
-from jaxde.core.struct import is_traced, leaves_in_order
+from jaxde.core.struct import leaves_in_order
 from jaxde.engine.job import Job
+from jaxde.engine.meshes import is_pure
 from jaxde.objective.assembly import Assembly
 from jaxde.objective.constraints import as_list
 from jaxde.objective.host import Host as Host
@@ -26,7 +27,6 @@ from jaxde.objective.host import is_lost_worker as is_lost_worker
 from jaxde.objective.objective import Objective
 from jaxde.objective.traced import Tracer
 from jaxde.runtime.checkpoint import Origin
-from jaxde.runtime.layout import is_staging
 
 EVALS_PER_VARIABLE = 10_000
 
@@ -168,9 +168,7 @@ def make_request(
             "minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem"
         )
     domain = make_domain(bounds, integers, x0)
-    stepwise = settings.disable_jit and not (
-        is_traced((domain, leaves_in_order(args))) or is_staging()
-    )
+    stepwise = settings.disable_jit and not is_pure((domain, leaves_in_order(args)))
     assembly = Assembly(domain.structure, domain.space.dtype, settings, stepwise)
     objective = assembly.objective(fun, args, constraints, args, offset, noisy)
     if noisy and not objective.noisy:

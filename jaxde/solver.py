@@ -22,14 +22,13 @@ from jaxde.objective.constraints import as_list
 from jaxde.objective.hosted import COLUMNS, VALUE
 from jaxde.objective.objective import Objective
 from jaxde.request import as_args, make_job, refuse_fork
-from jaxde.runtime.layout import mesh_of
 
 
 def _compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jax.jit(functools.partial(meshes.unconstrained, fun))
 
     def call(*args: Any) -> Any:
-        with mesh_of(args):
+        with meshes.mesh_of(args):
             return jitted(*args)
 
     return call
@@ -153,7 +152,7 @@ class Solver:
 
     def step(self, state: State, fun: Callable[..., Any], *args: Any) -> State:
         """Ask, evaluate ``fun(x, *args)`` on each row, and tell."""
-        with shielded() as theirs:
+        with shielded() as theirs, meshes.mesh_of((state, args)):
             return self._advance(state, fun, args or self._args, None, theirs)
 
     def done(self, state: State) -> Array:

@@ -124,5 +124,6 @@ def test_an_objective_with_io(ordered):
     assert_same(run(), jax.jit(run)())
     jax.effects_barrier()
     assert len(seen) == 240
-    with pytest.raises(TypeError, match="io_callback.*lax.map"):
-        jax.vmap(run)(jnp.arange(2))
+    if ordered:
+        with pytest.raises(TypeError, match="io_callback.*lax.map"):
+            jax.vmap(run)(jnp.arange(2))

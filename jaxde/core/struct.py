@@ -105,3 +105,8 @@ def leaves_in_order(tree: Any) -> list[Any]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict):
         found += leaves_in_order(list(node.values())) if type(node) is dict else [node]
     return found
+
+
+def varying(tree: Any) -> frozenset[Any]:
+    """The axes of a ``shard_map`` along which some leaf differs between devices."""
+    return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))

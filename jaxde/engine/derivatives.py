@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.core.result import Result
 from jaxde.core.settings import shielded
 from jaxde.core.space import Space
 from jaxde.objective.objective import Objective
@@ -79,9 +78,6 @@ def _implicit(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return x, dx - scale * jnp.matmul(inverse, scale * pushed, precision="highest")
 
 
-def attach(result: Result, objective: Objective, space: Space) -> Result:
-    """One run's result, with ``fun`` and ``x`` differentiable."""
-    return result.replace(
-        fun=_minimum(result.fun, result.x, objective, space),
-        x=_minimiser(result.x, objective, space),
-    )
+def attach(value: Array, x: Array, objective: Objective, space: Space) -> tuple[Array, Array]:
+    """One run's minimum and minimiser, made differentiable."""
+    return _minimum(value, x, objective, space), _minimiser(x, objective, space)

@@ -18,21 +18,29 @@ from jaxde.objective.objective import Objective
 def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bool) -> Result:
     """The result of every run, with a flat ``x``."""
 
+    def over_runs(fun: Any, each: Any) -> Any:
+        if runs is None:
+            return fun(each)
+        return jax.vmap(fun)(each) if vmap else lax.map(fun, each)
+
     def every_run(job: Job, objective: Objective, seed: Any) -> Result:
         def one(key: Array) -> Result:
-            fixed, blind = jax.tree.map(lax.stop_gradient, (job, objective))
-            state = loop.advance(fixed, blind, steps.initial(steps.shapes(fixed), key))
-            return derivatives.attach(outcome.result(fixed, state), objective, job.space)
+            state = loop.advance(job, objective, steps.initial(steps.shapes(job), key))
+            return outcome.result(job, state)
 
         keys = run_keys(seed, jnp.arange(runs or 1, dtype=jnp.uint32))
-        result = (
-            one(keys[0]) if runs is None else jax.vmap(one)(keys) if vmap else lax.map(one, keys)
-        )
+        result = over_runs(one, keys[0] if runs is None else keys)
         if objective.hosted is None:
             return result
         return _after(result, objective.hosted.closed_after(result.status))
 
-    return meshes.unconstrained(every_run, job, objective, seed)
+    result = meshes.unconstrained(
+        every_run, *jax.tree.map(lax.stop_gradient, (job, objective)), seed
+    )
+    fun, x = over_runs(
+        lambda both: derivatives.attach(*both, objective, job.space), (result.fun, result.x)
+    )
+    return result.replace(fun=fun, x=x)
 
 
 def _after(result: Result, status: Array) -> Result:

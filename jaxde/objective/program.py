@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend import source_info_util
 from jax.extend.core import Literal
+from jax.sharding import PartitionSpec
 
 from jaxde.numerics.jaxprs import equations, extent
 from jaxde.objective import signature
@@ -70,6 +71,9 @@ class Program:
         self.primitives = {equation.primitive.name for equation, _ in found}
         # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
         self.sequential = "io_callback" in self.primitives
+        self.explicit_axes = jax.sharding.get_abstract_mesh().explicit_axes
+        data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
+        self.specs = [v.aval.sharding.spec for v in data] + [PartitionSpec()] * len(places)
         self.repeats: dict[Any, tuple[Any, int]] = {}  # see `traced._is_in_doubt`
 
     def __call__(self, data: list[Any], x: Array, key: Array | None = None) -> Array:

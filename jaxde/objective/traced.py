@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxde.core import checks
 from jaxde.core.settings import Settings
-from jaxde.core.struct import Struct, is_traced, leaves_in_order, map_in_order, static
+from jaxde.core.struct import Struct, is_traced, leaves_in_order, map_in_order, static, varying
 from jaxde.core.structure import Structure
 from jaxde.objective import outputs
 from jaxde.objective.program import Program, separated
@@ -31,8 +31,20 @@ class Traced(Struct):
     def __call__(self, x: Array, keys: Array | None = None) -> Array:
         """A row of outputs for each point of a batch."""
 
+        call: Any = self.program
+        axes = call.explicit_axes
+        if axes and not jax.sharding.get_abstract_mesh().explicit_axes:
+            # The search leaves shardings to the compiler, but the function was traced with them.
+            whole = jax.sharding.PartitionSpec()
+            specs = call.specs, whole, whole
+            call = jax.sharding.explicit_axes(
+                lambda *given: jax.reshard(self.program(*given), whole),
+                axes=axes,
+                in_sharding=specs,
+            )
+
         def one(x: Array, key: Array | None) -> Array:
-            return self.program(self.data, x, key)
+            return call(self.data, x, key)
 
         if self.program.sequential:
             found = jax.lax.map(lambda both: one(*both), (x, keys))
@@ -61,7 +73,10 @@ def _caused_by_tracer(error: BaseException | None) -> bool:
 
 
 def _kind(leaf: Any) -> Any:
-    kind = jax.typeof(leaf)
+    """Its type, with a sharding only on the mesh that is in force."""
+    kind, mesh = jax.typeof(leaf), jax.sharding.get_abstract_mesh()
+    if not mesh.empty and kind.sharding.mesh == mesh:
+        return kind
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
@@ -87,6 +102,12 @@ class Tracer:
 
         key = [jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))] if keyed else []
         closed = jax.make_jaxpr(flat)(self.point, key, list(map(_kind, inputs)))
+        if jax.sharding.get_abstract_mesh().manual_axes and (
+            axes := varying((closed.consts, inputs))
+        ):
+            # Inside `shard_map`, the points differ between devices wherever the data does.
+            point = jax.lax.pcast(jax.numpy.zeros_like(self.point), tuple(axes), to="varying")
+            closed = jax.make_jaxpr(flat)(point, key, inputs)
         return Traced(*separated(closed, inputs, keyed))
 
     def _once(self, role: str, call: Any, keyed: bool) -> Traced:

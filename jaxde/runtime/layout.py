@@ -1,6 +1,5 @@
 """Placing runs on devices."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde.core import capacity
-from jaxde.core.struct import is_traced
 from jaxde.engine.job import Job
 from jaxde.numerics import kernels
 from jaxde.objective.objective import Objective
@@ -85,27 +83,6 @@ def local_devices() -> tuple[Any, ...]:
     if isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return tuple(jax.local_devices()) if chosen is None else (chosen,)
-
-
-def is_staging() -> bool:
-    """Whether a ``jit`` is tracing us. Under one even a constant becomes a tracer."""
-    return is_traced(jax.device_put(0))
-
-
-def no_mesh() -> Any:
-    """A context without the user's mesh, in which to place runs ourselves."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
-
-
-def mesh_of(tree: Any) -> Any:
-    """A context with the mesh that some of these values are sharded on, if none is set."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
-    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
-    if explicit and jax.sharding.get_abstract_mesh().empty:
-        return jax.sharding.use_abstract_mesh(explicit[0])
-    return contextlib.nullcontext()
 
 
 def wants_vmap(objective: Objective, batching: str) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxde.core import capacity
 from jaxde.core.result import Result
-from jaxde.core.struct import is_traced
 from jaxde.engine import history, whole
 from jaxde.engine.job import Job
 from jaxde.objective.objective import Objective
@@ -30,7 +29,7 @@ def _own_runs(runs: int | None) -> range:
 def _pure(job: Job, objective: Objective, seed: Any, runs: int | None, batching: str) -> Result:
     try:
         return whole.search(job, objective, seed, runs, layout.wants_vmap(objective, batching))
-    except (NotImplementedError, ValueError) as error:
+    except Exception as error:
         if not (objective.sequential and "vmap" in str(error)):
             raise
         raise TypeError(
@@ -47,23 +46,23 @@ def search(
     batching: str,
     watch: Watch,
     origin: Origin,
+    pure: bool,
 ) -> Result:
-    """Run a job. The result has a flat ``x``, and outside a transformation is in NumPy."""
+    """Run a job. The result has a flat ``x``, and unless ``pure`` is in NumPy."""
     entries = job.space.dim + 8 + 6 * history.SLOTS * job.history
     size = 3 * (runs or 1) * entries * job.space.dtype.itemsize
     capacity.require(size, f"the result of {runs or 1:,} runs", "use fewer runs")
 
-    if is_traced((job, objective, seed)) or layout.is_staging():
+    if pure:
         if watch.intervenes or watch.report:
             raise ValueError(
                 "max_time, progress, callback and checkpoint act between compiled chunks, so they "
                 "cannot be used inside jit, vmap, grad or scan: call minimize outside, or drop them"
             )
-        with layout.mesh_of((job, objective, seed)):
-            return _pure(job, objective, seed, runs, batching)
+        return _pure(job, objective, seed, runs, batching)
 
     own, began = _own_runs(runs), time.perf_counter()
-    with layout.no_mesh(), contextlib.ExitStack() as exits:
+    with contextlib.ExitStack() as exits:
         if objective.hosted is not None:
             exits.callback(objective.hosted.close)
         runner = Runner(job, objective, seed, layout.choose(job, objective, len(own), batching))
