@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from jaxde import algorithms, operators, problems
+from jaxde import algorithms, operators
 from jaxde.core.bounds import Bounds
 from jaxde.core.protocol import Algorithm, Batch
 from jaxde.core.result import Result, Status
@@ -18,7 +18,7 @@ from jaxde.objective.host import host
 from jaxde.solver import Solver
 
 if TYPE_CHECKING:
-    from jaxde import compat, study
+    from jaxde import compat, problems, study
 
 __version__ = "0.2.0"
 
@@ -50,6 +50,6 @@ for _old, _new in {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("compat", "study"):  # they import much of SciPy
+    if name in ("compat", "problems", "study"):  # slow to import
         return importlib.import_module(f"jaxde.{name}")
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")

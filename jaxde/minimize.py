@@ -48,6 +48,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     batching: str = "auto",
+    fast_math: bool = True,
 ) -> Result:
     """Find the global minimum of a function within bounds.
 
@@ -78,6 +79,8 @@ def minimize(
             True or raising ``StopIteration``.
         checkpoint: a file to save to every few seconds, and to resume from if it exists.
         batching: ``"vmap"`` forces the layout of accelerators on any device.
+        fast_math: on a CPU, evaluate float64 ``sin``, ``cos``, ``log`` and ``pow`` with vectorised
+            versions, which are within 2 ulp. False keeps XLA's own.
 
     Returns:
         The best point found, its value, and why the search stopped.
@@ -106,6 +109,7 @@ def minimize(
             polish=polish,
             history=history,
             batching=batching,
+            fast_math=fast_math,
         )
     with shielded():
         return result if is_traced(result) else jax.device_put(result)

@@ -153,6 +153,7 @@ def make_request(
     constraints: Any = None,
     integers: Any = None,
     x0: Any = None,
+    fast_math: bool = True,
     **options: Any,
 ) -> Request:
     """Check a call to ``minimize``, whose functions are to run under ``settings``."""
@@ -171,6 +172,7 @@ def make_request(
     stepwise = settings.disable_jit and not is_pure((domain, leaves_in_order(args)))
     assembly = Assembly(domain.structure, domain.space.dtype, settings, stepwise)
     objective = assembly.objective(fun, args, constraints, args, offset, noisy)
+    objective = objective.replace(fast_math=bool(fast_math))
     if noisy and not objective.noisy:
         raise ValueError("a noisy problem draws from JAX keys, so it cannot be jaxde.host")
     job = make_job(

@@ -1,62 +1,51 @@
 """The algorithms, by name and by class."""
 
 import dataclasses
+import importlib
 from typing import Any
 
-from jaxde.algorithms.addsde import ADDSDE
-from jaxde.algorithms.ade import ADE
-from jaxde.algorithms.auto import Auto
-from jaxde.algorithms.b6e6rl import B6e6rl
-from jaxde.algorithms.capso import CAPSOApprox
-from jaxde.algorithms.cnepsin import LSHADEcnEpSin
-from jaxde.algorithms.comp3jde import Comp3jDE
-from jaxde.algorithms.de import DE
-from jaxde.algorithms.deahcspx import DEahcSPX
-from jaxde.algorithms.dn_dade import DADE, DncDADE, DnDADE, DnDE
-from jaxde.algorithms.epsde import EPSDE
-from jaxde.algorithms.jade import JADE
-from jaxde.algorithms.jde import JDE
-from jaxde.algorithms.jso import JSO
-from jaxde.algorithms.l_shade import LSHADE
-from jaxde.algorithms.l_srtde import LSRTDE
-from jaxde.algorithms.nmside import NMSIDE
-from jaxde.algorithms.rdex import RDEx
-from jaxde.algorithms.sade import SaDE
-from jaxde.algorithms.shade import SHADE
 from jaxde.core import checks
 from jaxde.core.protocol import Algorithm
 
-__all__ = [
-    "get",
-    "names",
-    "Auto",
-    "DE",
-    "JDE",
-    "JADE",
-    "SaDE",
-    "EPSDE",
-    "DEahcSPX",
-    "B6e6rl",
-    "Comp3jDE",
-    "DnDADE",
-    "DnDE",
-    "DADE",
-    "DncDADE",
-    "ADE",
-    "ADDSDE",
-    "NMSIDE",
-    "CAPSOApprox",
-    "SHADE",
-    "LSHADE",
-    "JSO",
-    "LSHADEcnEpSin",
-    "LSRTDE",
-    "RDEx",
-]
-
-_REGISTRY: dict[str, type[Algorithm]] = {
-    globals()[name].name: globals()[name] for name in __all__[2:]
+# By name, the module and the class. They are imported on use, which shortens the first call.
+_REGISTRY = {
+    "auto": "auto.Auto",
+    "de": "de.DE",
+    "jde": "jde.JDE",
+    "jade": "jade.JADE",
+    "sade": "sade.SaDE",
+    "epsde": "epsde.EPSDE",
+    "deahcspx": "deahcspx.DEahcSPX",
+    "b6e6rl": "b6e6rl.B6e6rl",
+    "comp3jde": "comp3jde.Comp3jDE",
+    "dn-dade": "dn_dade.DnDADE",
+    "dn-de": "dn_dade.DnDE",
+    "dade": "dn_dade.DADE",
+    "dnc-dade": "dn_dade.DncDADE",
+    "ade": "ade.ADE",
+    "addsde": "addsde.ADDSDE",
+    "nmside": "nmside.NMSIDE",
+    "capso-approx": "capso.CAPSOApprox",
+    "shade": "shade.SHADE",
+    "l-shade": "l_shade.LSHADE",
+    "jso": "jso.JSO",
+    "lshade-cnepsin": "cnepsin.LSHADEcnEpSin",
+    "l-srtde": "l_srtde.LSRTDE",
+    "rdex": "rdex.RDEx",
 }
+_MODULES = {cls: module for module, cls in (place.split(".") for place in _REGISTRY.values())}
+
+__all__ = ["get", "names", *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def names() -> list[str]:
@@ -66,6 +55,6 @@ def names() -> list[str]:
 
 def get(name: str, **params: Any) -> Algorithm:
     """An algorithm by name, in any letter case, with some parameters changed."""
-    cls = _REGISTRY[checks.known("algorithm", name, _REGISTRY)]
+    cls = __getattr__(_REGISTRY[checks.known("algorithm", name, _REGISTRY)].split(".")[1])
     fields = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return cls(**{checks.known(f"{cls.name} parameter", k, fields): v for k, v in params.items()})

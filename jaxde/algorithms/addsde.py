@@ -81,6 +81,9 @@ class ADDSDE(Algorithm):
             Phase(self._ask_disturbed, self._tell_disturbed, generation=False),
         )
 
+    def cycles(self) -> list[dict[int, int]]:
+        return [{FILL_POOL: 1}, {EVOLVE: min(self.Q, 32), DISTURB: 1}]
+
     def phase(self, state: State, ctx: Context) -> Array:
         return state.phase
 

@@ -10,6 +10,7 @@ from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Task, number, whole
 from jaxde.core.struct import put
+from jaxde.numerics.sorting import argsort
 from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_cr, lehmer_mean, ratio
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.crossover import binomial_mask, principal_axes, rotated
@@ -90,7 +91,7 @@ class LSHADEcnEpSin(Shrinking):
 
         def along_axes() -> Array:
             distance = jnp.where(rows(n) < state.size, jnp.sum((x - x[0]) ** 2, axis=1), jnp.inf)
-            near = distance <= jnp.sort(distance)[(state.size + 1) // 2 - 1]
+            near = distance <= distance[argsort(distance)[(state.size + 1) // 2 - 1]]
             return rotated(taken, x, mutants, principal_axes(x, near))
 
         trials = lax.cond(

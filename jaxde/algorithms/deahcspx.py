@@ -59,6 +59,9 @@ class DEahcSPX(Algorithm):
             self._ask_child, self._tell_child, generation=False
         )
 
+    def cycles(self) -> list[dict[int, int]]:
+        return [{1: 3, 0: 1}]  # few climbs have more than three children
+
     def phase(self, state: State, ctx: Context) -> Array:
         return state.climbing
 

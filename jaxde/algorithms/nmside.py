@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, choice, number, whole
+from jaxde.numerics.sorting import search_method
 from jaxde.operators import binomial, mutate, take
 from jaxde.operators.indices import nearest, rows
 from jaxde.operators.mutation import towards
@@ -50,6 +51,9 @@ class NMSIDE(Algorithm):
             self._ask_moves, self._tell_moves, generation=False
         )
 
+    def cycles(self) -> list[dict[int, int]]:
+        return [{0: 1, 1: 1}]
+
     def phase(self, state: State, ctx: Context) -> Array:
         return state.failures.max() >= self.ST
 
@@ -88,9 +92,9 @@ class NMSIDE(Algorithm):
     def _ask_moves(self, state: State, ctx: Context) -> Batch:
         """The next few stagnant members. There are rarely many, so the batch is small."""
         n, stagnant = len(state.failures), state.failures >= self.ST
-        room = -(-n // 6)
+        room = -(-n // 4)
         count = jnp.cumsum(stagnant, dtype=jnp.int32)
-        members = jnp.searchsorted(count, rows(room) + 1, method="scan_unrolled")
+        members = jnp.searchsorted(count, rows(room) + 1, method=search_method(n))
         x = 0.5 * take(state.population.x, jnp.minimum(members, n - 1)) + 0.5 * state.best
         return Batch(x, notes=(stagnant & (count <= room), count), size=count[-1])
 

@@ -51,6 +51,7 @@ class Polished(Algorithm):
         return State(self.inner.init(population, self._early(ctx)), descent)
 
     def _ask(self, phase: Phase, state: State, ctx: Context) -> Batch:
+        assert phase.ask is not None
         return phase.ask(state.search, self._early(ctx))
 
     def _tell(self, phase: Phase, state: State, trials: Any, notes: Any, ctx: Context) -> State:
@@ -69,11 +70,16 @@ class Polished(Algorithm):
     def phases(self) -> tuple[Phase, ...]:
         inner = (
             phase._replace(
-                ask=functools.partial(self._ask, phase), tell=functools.partial(self._tell, phase)
+                ask=phase.ask and functools.partial(self._ask, phase),
+                tell=functools.partial(self._tell, phase),
             )
             for phase in self.inner.phases()
         )
         return Phase(self.ask, self.tell, generation=False, gradient=True), *inner
+
+    def cycles(self) -> list[dict[int, int]]:
+        inner = [{1 + phase: n for phase, n in cycle.items()} for cycle in self.inner.cycles()]
+        return [*inner, {0: 1}]
 
     def phase(self, state: State, ctx: Context) -> Array:
         due = ctx.progress >= 1 - self.share

@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.algorithms import l_srtde
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Task, number, whole
 from jaxde.core.struct import select
+from jaxde.numerics.abreast import barrier
 from jaxde.operators import take
 from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, ratio, scaled
 from jaxde.operators.crossover import binomial_mask
@@ -68,11 +69,11 @@ class RDEx(Shrinking):
         target, *plain = state.fronts.choose(rng, order, state.size, state.memory.recall(rng, n)[1])
         ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
         chosen = select(ordered, self._choose_ordered(state, order, target, ctx), plain)
-        pbest, r1, r2, F, CR = lax.optimization_barrier(chosen)
+        pbest, r1, r2, F, CR = barrier(chosen)
         trio = [top[pbest], newest[r1], top[r2]]
         for i in 0, 1:  # The worst goes last. The other two are both added, in any order.
             a, b = trio[i : i + 2]
-            swap = lax.optimization_barrier(ordered & (b.fitness < a.fitness))
+            swap = barrier(ordered & (b.fitness < a.fitness))
             trio[i : i + 2] = select(swap, [b, a], [a, b])
         x = take(newest.x, target)
         mutants = towards(x, trio[0].x, trio[1].x, trio[2].x, F)

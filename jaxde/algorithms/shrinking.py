@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, whole
+from jaxde.numerics.abreast import is_abreast
 
 _STAGE_RATIO = 4
 _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs more than it saves
@@ -42,7 +43,11 @@ class Shrinking(Algorithm):
     def _heights(self) -> list[int]:
         assert self.population is not None and self.stages is not None
         smaller = [self.population // _STAGE_RATIO**stage for stage in range(1, self.stages)]
-        return [self.population, *(height for height in smaller if height >= 16)]
+        if is_abreast() and self.stages > 1:
+            # Dead rows cost an accelerator as much as live ones. These steps leave the fewest.
+            count = self.stages + 2
+            smaller = [int(self.population * (1 - k / count) ** 1.7) for k in range(1, count)]
+        return [self.population, *(height for height in smaller if height >= 16 - 8 * is_abreast())]
 
     def _slice(self, state: Any, height: int, ctx: Context) -> Any:
         def like() -> Any:

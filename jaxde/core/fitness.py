@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.struct import Struct, select, take
-from jaxde.numerics.sorting import argsort, sort_key
+from jaxde.numerics import sorting
 
 
 class Fitness(Struct):
@@ -58,20 +58,21 @@ class Fitness(Struct):
         violation = None if self.violation is None else jnp.where(keep, self.violation, jnp.inf)
         return type(self)(jnp.where(keep, self.value, jnp.nan), violation)
 
+    @property
+    def _keys(self) -> tuple[Array, ...]:
+        return (self.value,) if self.violation is None else (self._excess, self.value)
+
     def argbest(self) -> Array:
         """The index of the best; the first among equals."""
-        key = sort_key(self.value)
-        if self.violation is not None:
-            key = jnp.where(self._excess == self._excess.min(), key, jnp.iinfo(key.dtype).max)
-        index = jnp.arange(len(key), dtype=jnp.int32)
-        return jnp.where(key == key.min(), index, len(key)).min()
+        return sorting.argmin(*self._keys)
 
     def order(self) -> Array:
         """Indices from best to worst; equals keep their order."""
-        order = argsort(self.value)
-        if self.violation is None:
-            return order
-        return take(order, argsort(take(self._excess, order)))
+        return sorting.argsort(*self._keys)
+
+    def ranks(self) -> Array:
+        """Each one's place in that order."""
+        return sorting.ranks(*self._keys)
 
     def gain(self, trial: Self, relative: bool = False) -> Array:
         """How much each trial improves on this fitness; 0 if not at all, or not finitely."""

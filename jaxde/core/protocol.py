@@ -51,10 +51,10 @@ class Batch(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """One kind of batch, with a shape of its own."""
+    """One kind of batch, with a shape of its own. Without ``ask``, it only changes the state."""
 
-    ask: Callable[[Any, Context], Batch]
-    tell: Callable[[Any, Population, Any, Context], Any]
+    ask: Callable[[Any, Context], Batch] | None
+    tell: Callable[[Any, Any, Any, Context], Any]
     generation: bool = True  # whether it counts as a generation
     gradient: bool = False  # one point, evaluated with its gradient for the price of two
 
@@ -157,6 +157,13 @@ class Algorithm(Struct):
     def phases(self) -> tuple[Phase, ...]:
         """Every kind of batch that the method asks for."""
         return (Phase(self.ask, self.tell),)
+
+    def cycles(self) -> list[dict[int, int]]:
+        """For runs in lock step: the phases that alternate, and the steps that each gets a turn.
+
+        They decide how long runs wait for each other, and never what they do.
+        """
+        return [{phase: 1} for phase in range(len(self.phases()))]
 
     def phase(self, state: Any, ctx: Context) -> Array | int:
         """The index of the phase that comes next."""

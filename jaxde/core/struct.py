@@ -6,6 +6,8 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from jaxde.numerics.abreast import is_abreast
+
 T = TypeVar("T")
 
 
@@ -74,6 +76,13 @@ def take(tree: T, index: Any) -> T:
 
 def put(tree: T, index: Any, row: Any) -> T:
     """Replace one row of every leaf, without a scatter."""
+    if is_abreast():
+        rows = jnp.arange(len(jax.tree.leaves(tree)[0]), dtype=jnp.int32)
+        return select(
+            rows == index,
+            jax.tree.map(lambda a, new: jnp.asarray(new, a.dtype)[None], tree, row),
+            tree,
+        )
     return jax.tree.map(
         lambda leaf, new: jax.lax.dynamic_update_index_in_dim(
             leaf, jnp.asarray(new, leaf.dtype), index, 0, allow_negative_indices=False

@@ -12,7 +12,7 @@ from jaxde.objective.objective import Objective
 
 
 def _value(x: Array, objective: Objective) -> Array:
-    return objective.values(x[None])[0]
+    return objective.replace(fast_math=False).values(x[None])[0]
 
 
 def _require_smooth(objective: Objective) -> None:

@@ -54,7 +54,7 @@ def evaluate(
     if outside is None and objective.hosted is not None:
         outside = objective.hosted.padded(x, size)
     if gradient and objective.differentiable():
-        values, pull = jax.vjp(objective.values, x)
+        values, pull = jax.vjp(objective.replace(fast_math=False).values, x)
         return Measured(values, objective.violations(x), pull(jnp.ones_like(values))[0][0])
     noise = objective.noise(Stream(state.key, x.dtype, "noise"), len(x))
     return (

@@ -21,7 +21,7 @@ def height(job: Job, state: State) -> int:
 
     def every_batch(job: Job, state: State) -> list[Any]:
         ctx = steps.context(job, state, "shapes")
-        return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:]]
+        return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:] if phase.ask]
 
     assert job.algorithm.population is not None
     later = jax.eval_shape(every_batch, job, state)
@@ -29,8 +29,11 @@ def height(job: Job, state: State) -> int:
 
 
 def _by_phase(job: Job, fun: Callable[[int, State], Any], state: State, fuse: bool) -> Any:
-    branches = [functools.partial(fun, index) for index in range(len(steps.phases(job)))]
-    return lax.switch(state.phase, [kernels.fused(b) if fuse else b for b in branches], state)
+    """``fun(phase, state)``, where the phase is one that asks."""
+    asking = [index for index, phase in enumerate(steps.phases(job)) if phase.ask]
+    branches = [functools.partial(fun, index) for index in asking]
+    which = state.phase if asking[-1] < len(asking) else jnp.sum(jnp.array(asking) < state.phase)
+    return lax.switch(which, [kernels.fused(b) if fuse else b for b in branches], state)
 
 
 def ask(job: Job, state: State, rows: int, fuse: bool = False) -> Asked:
@@ -57,4 +60,9 @@ def tell(
         return steps.absorb(job, state, index, batch._replace(x=x, size=asked.size), measured)
 
     live = (state.status == Status.RUNNING) & (asked.size > 0)
-    return lax.cond(live, lambda s: _by_phase(job, absorb, s, fuse), lambda s: s, state)
+    state = lax.cond(live, lambda s: _by_phase(job, absorb, s, fuse), lambda s: s, state)
+    for index, phase in enumerate(steps.phases(job)):
+        if phase.ask is None:
+            due = (state.status == Status.RUNNING) & (state.phase == index)
+            state = lax.cond(due, lambda s, i=index: steps.settle(job, s, i), lambda s: s, state)
+    return state

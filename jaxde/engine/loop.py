@@ -1,17 +1,27 @@
 """The compiled loop: ask, evaluate and tell, with no return to Python in between."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxde.core.result import Status
+from jaxde.core.struct import select
 from jaxde.engine import steps
 from jaxde.engine.evaluation import evaluate
 from jaxde.engine.job import Job, State
+from jaxde.engine.packing import Packing
 from jaxde.numerics import kernels
+from jaxde.numerics.abreast import is_abreast
 from jaxde.objective.objective import Objective
+
+_BLOCK = 16  # generations between two looks at whether any run goes on
+_JOINED = 16  # entries, up to which arrays are updated together, in one launch
+
+Step = Callable[[int, State], State]
+Going = Callable[[State], Array]
 
 
 def advance(
@@ -22,31 +32,82 @@ def advance(
     fuse: bool = False,
     mesh: Mesh | None = None,
 ) -> State:
-    """Run to the end, or until at least ``quota`` more evaluations are spent.
-
-    Each phase has a loop of its own, so it pays for its own batch size alone, also under
-    ``vmap``. They are ``while`` loops: the budget is traced, and a run that has ended costs
-    nothing once the runs beside it have.
-    """
-    start = state.nfev
+    """Run from start to end; or from any state until ``quota`` more evaluations are spent."""
+    start, phases = state.nfev, steps.phases(job)
 
     def going(state: State) -> Array:
         running = state.status == Status.RUNNING
         return running if quota is None else running & (state.nfev - start < quota)
 
-    def run_phase(state: State, index: int) -> State:
-        def step(state: State) -> State:
-            batch = steps.propose(job, state, index)
-            slope = phases[index].gradient
-            measured = evaluate(job, objective, state, batch.x, batch.size, slope, mesh=mesh)
-            return steps.absorb(job, state, index, batch, measured)
+    def step(index: int, state: State) -> State:
+        if phases[index].ask is None:
+            return steps.settle(job, state, index)
+        batch = steps.propose(job, state, index)
+        sloped = phases[index].gradient
+        measured = evaluate(job, objective, state, batch.x, batch.size, sloped, mesh=mesh)
+        return steps.absorb(job, state, index, batch, measured)
 
-        body = kernels.fused(step) if fuse else step
-        return lax.while_loop(lambda s: going(s) & (s.phase == index), body, state)
+    if quota is not None and len(phases) > 2:
+        state = steps.with_phase(job, state)  # a checkpoint may come from the other layout
+    if is_abreast():
+        return _in_lock_step(job, step, going, state, fresh=quota is None)
+    return _in_turn(len(phases), step, going, state, fuse)
+
+
+def _in_turn(count: int, step: Step, going: Going, state: State, fuse: bool) -> State:
+    """For one run on a CPU. Each phase has a loop of its own, and pays for its own rows alone."""
+
+    def run_phase(state: State, index: int) -> State:
+        loop = kernels.while_loop if fuse else lax.while_loop
+        return loop(lambda s: going(s) & (s.phase == index), functools.partial(step, index), state)
 
     def sweep(state: State) -> State:
-        return functools.reduce(run_phase, range(1, len(phases)), state)
+        return functools.reduce(run_phase, range(1, count), state)
 
-    phases = steps.phases(job)
     state = run_phase(state, 0)
-    return sweep(state) if len(phases) == 2 else lax.while_loop(going, sweep, state)
+    return sweep(state) if count == 2 else lax.while_loop(going, sweep, state)
+
+
+def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool) -> State:
+    """For runs under ``vmap``. All take the same steps, and each is masked in those not its own.
+
+    An accelerator waits for the host wherever a loop's length is unknown, so that is once a block.
+    """
+    phases = steps.phases(job)
+
+    def repeated(fun: Callable[[State], State], times: int, state: State) -> State:
+        packing = Packing(state, max(_JOINED, job.space.dim), state.nfev.dtype)
+
+        def body(packed: list[Array], _: None) -> tuple[list[Array], None]:
+            return packing.pack(fun(packing.unpack(packed))), None
+
+        return packing.unpack(lax.scan(body, packing.pack(state), length=times)[0])
+
+    def masked(index: int, state: State) -> State:
+        return select(going(state) & (state.phase == index), step(index, state), state)
+
+    def run_cycle(state: State, cycle: dict[int, int]) -> State:
+        def once(state: State) -> State:
+            for index, times in cycle.items():
+                one = functools.partial(masked, index)
+                state = one(state) if times == 1 else repeated(one, times, state)
+            return state
+
+        def within(state: State) -> Array:
+            return going(state) & functools.reduce(
+                lax.bitwise_or, [state.phase == i for i in cycle]
+            )
+
+        generations = sum(times for index, times in cycle.items() if phases[index].generation)
+        block = functools.partial(repeated, once, -(-_BLOCK // max(1, generations)))
+        return lax.while_loop(within, block, state)
+
+    def sweep(state: State) -> State:
+        return functools.reduce(run_cycle, cycles, state)
+
+    cycles = [
+        {1 + phase: times for phase, times in cycle.items()} for cycle in job.algorithm.cycles()
+    ]
+    first = functools.partial(repeated, functools.partial(step, 0), 1)
+    state = first(state) if fresh else lax.while_loop(lambda s: s.phase == 0, first, state)
+    return sweep(state) if len(cycles) == 1 else lax.while_loop(going, sweep, state)

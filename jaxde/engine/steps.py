@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jaxde.engine import history
 from jaxde.engine.evaluation import Measured
 from jaxde.engine.job import Asked as Asked  # a Solver's pickled state names it here
 from jaxde.engine.job import Job, State
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream, next_key
 from jaxde.operators.repair import repair
 
@@ -110,10 +110,11 @@ def initial(form: State, key: Any, xp: Any = jnp) -> State:
 def propose(job: Job, state: State, index: int) -> Batch:
     """The next batch of a phase: repaired, and cut to the budget."""
     ctx = context(job, state, "ask")
-    batch = phases(job)[index].ask(state.algorithm, ctx)
+    ask = phases(job)[index].ask
+    assert ask is not None
+    batch = ask(state.algorithm, ctx)
     if not isinstance(batch, Batch):
         raise TypeError(f"ask must return a jaxde.Batch, not {type(batch).__name__}")
-    chex.assert_shape(batch.x, (None, job.space.dim))
     rng = Stream(state.key, job.space.dtype, "repair")
     x = repair(job.algorithm.repair, rng, job.space, batch.x.astype(rng.dtype), batch.parents)
     size = jnp.minimum(len(x) if batch.size is None else batch.size, ctx.remaining)
@@ -121,7 +122,7 @@ def propose(job: Job, state: State, index: int) -> Batch:
     live = (state.status == Status.RUNNING) & (state.phase == index)
     size = jnp.where(live, jnp.minimum(size, len(x)), 0).astype(jnp.int32)
     # The barrier keeps XLA from building the trials again for each of their readers.
-    return batch._replace(x=lax.optimization_barrier(x), size=size)
+    return batch._replace(x=barrier(x), size=size)
 
 
 def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured) -> State:
@@ -135,7 +136,7 @@ def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured)
         state = state._replace(
             suspect=select(strange.any(), batch.x[strange.argmax()], state.suspect)
         )
-    trials = Population(batch.x, lax.optimization_barrier(fitness))
+    trials = Population(batch.x, barrier(fitness))
     cost = size if gradient is None else 2 * size
     state = state._replace(nfev=state.nfev + cost, nit=state.nit + int(phase.generation))
 
@@ -143,29 +144,51 @@ def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured)
     if phase.gradient:
         unknown = jnp.full_like(job.space.lower, jnp.nan)
         ctx = ctx._replace(gradient=unknown if gradient is None else gradient)
-    told = phase.tell(state.algorithm, trials, batch.notes, ctx)
     leader = trials.best()
     state = state._replace(
-        algorithm=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), told, state.algorithm),
+        algorithm=_like(phase.tell(state.algorithm, trials, batch.notes, ctx), state.algorithm),
         best=select(leader.fitness < state.best.fitness, leader, state.best) if index else leader,
         witness=state.witness if index else fitness[size - 1],
+        key=next_key(state.key, state.nfev),
     )
+    return _conclude(job, state, first=index == 0)
 
+
+def settle(job: Job, state: State, index: int) -> State:
+    """The state after a phase that evaluates nothing."""
+    phase = phases(job)[index]
+    state = state._replace(nit=state.nit + int(phase.generation))
+    told = phase.tell(state.algorithm, None, None, context(job, state, "settle"))
+    return _conclude(job, state._replace(algorithm=_like(told, state.algorithm)), first=False)
+
+
+def _like(new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+
+
+def _conclude(job: Job, state: State, first: bool) -> State:
     ctx = context(job, state, "next")
     if state.history is not None:
-        entries = history.record(state.history, _entry(job, state), ctx.progress, index == 0)
+        entries = history.record(state.history, _entry(job, state), ctx.progress, first)
         state = state._replace(history=entries)
     if state.reached is not None:
         now = _meets(state, job.accuracy) & (state.reached[0] < 0)
         state = state._replace(
             reached=select(now, jnp.stack([state.nit, state.nfev]), state.reached)
         )
-    following = jnp.int32(job.algorithm.phase(state.algorithm, ctx))
-    return state._replace(
-        key=next_key(state.key, state.nfev),
-        phase=jnp.clip(1 + following, 1, len(phases(job)) - 1),
-        status=_status(job, state, ctx),
+    return state._replace(phase=_following(job, state, ctx), status=_status(job, state, ctx))
+
+
+def _following(job: Job, state: State, ctx: Context) -> Array:
+    return jnp.clip(
+        1 + jnp.int32(job.algorithm.phase(state.algorithm, ctx)), 1, len(phases(job)) - 1
     )
+
+
+def with_phase(job: Job, state: State) -> State:
+    """The state with its phase worked out afresh."""
+    following = _following(job, state, context(job, state, "next"))
+    return state._replace(phase=jnp.where(state.phase == 0, 0, following))
 
 
 def _meets(state: State, value: Any) -> Array:

@@ -11,12 +11,17 @@ from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys
 from jaxde.engine import derivatives, loop, meshes, outcome, steps
 from jaxde.engine.job import Job
+from jaxde.numerics import abreast, kernels
 from jaxde.objective.objective import Objective
 
 
 @functools.partial(jax.jit, static_argnames=("runs", "vmap"))
 def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bool) -> Result:
     """The result of every run, with a flat ``x``."""
+
+    # On a CPU, runs go one after another in fused kernels, under the user's `vmap` too.
+    in_turn = not vmap and jax.sharding.get_abstract_mesh().empty and jax.device_count() == 1
+    fuse = in_turn and kernels.AVAILABLE
 
     def over_runs(fun: Any, each: Any) -> Any:
         if runs is None:
@@ -25,7 +30,9 @@ def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bo
 
     def every_run(job: Job, objective: Objective, seed: Any) -> Result:
         def one(key: Array) -> Result:
-            state = loop.advance(job, objective, steps.initial(steps.shapes(job), key))
+            state = steps.initial(steps.shapes(job), key)
+            with abreast.tracing(vmap, fuse, kernels.is_tuned(job.space.dim)):
+                state = loop.advance(job, objective, state, fuse=fuse)
             return outcome.result(job, state)
 
         keys = run_keys(seed, jnp.arange(runs or 1, dtype=jnp.uint32))
@@ -35,7 +42,9 @@ def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bo
         return _after(result, objective.hosted.closed_after(result.status))
 
     result = meshes.unconstrained(
-        every_run, *jax.tree.map(lax.stop_gradient, (job, objective)), seed
+        jax.custom_batching.sequential_vmap(every_run) if in_turn else every_run,
+        *jax.tree.map(lax.stop_gradient, (job, objective)),
+        seed,
     )
     fun, x = over_runs(
         lambda both: derivatives.attach(*both, objective, job.space), (result.fun, result.x)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from jax.extend import source_info_util
 from jax.extend.core import jaxprs_in_params
 
 
@@ -20,3 +21,11 @@ def extent(equation: Any, variables: Any = None) -> int:
     """The number of entries in the largest array that an equation touches."""
     variables = variables or (*equation.invars, *equation.outvars)
     return max((math.prod(getattr(v.aval, "shape", ())) for v in variables), default=0)
+
+
+def bind(equation: Any, inputs: list[Any], params: Any = None) -> list[Any]:
+    """Run one equation on these inputs. An error points to the line that it was traced from."""
+    primitive = equation.primitive
+    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params or equation.params))
+    return outputs if primitive.multiple_results else [outputs]

@@ -5,13 +5,14 @@ more than they do. It can emit a call as one kernel, but offers that only throug
 flag. Marking the calls ourselves needs no global setting. JAXDE_KERNELS=0 turns it off.
 """
 
+import functools
 import itertools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Var, jaxprs_in_params
 
 from jaxde.numerics.jaxprs import equations, extent
 
@@ -23,23 +24,42 @@ if AVAILABLE:
     from jax.experimental.xla_metadata import set_xla_metadata
     from jax.interpreters.partial_eval import dce_jaxpr
 
-COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot sit inside such a kernel
-    "xla_backend_optimization_level": 1,  # as fast to run as the default, and quicker to compile
-}
-
+_WORTH_TUNING = 10  # variables; with fewer, a run is over before the longer compilation pays
+_SHORT_SUM = 4096  # entries, which need no pairwise summation to stay accurate
 _LARGEST = 2**17  # entries; beyond this, threads pay
 _SHORTEST = 4
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
-    clamp ceil concatenate cond convert_element_type copy cos cumsum custom_jvp_call div
+    clamp ceil concatenate cond convert_element_type copy cos cumsum custom_jvp_call
+    custom_vmap_call platform_index div
     dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt integer_pow iota
     is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square
     optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    tile transpose unstack while xor""".split()  # noqa: SIM905
+    tile transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
+
+
+def compiler_options(dim: int, largest: int) -> dict[str, Any]:
+    """XLA's, for so many variables, and an objective whose arrays have at most so many entries."""
+    options = {
+        "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot sit inside such a kernel
+        "xla_cpu_prefer_vector_width": 512 if is_tuned(dim) else 256,
+        # These run as fast as the defaults, and halve the time to compile.
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": 2,
+    }
+    if largest <= _SHORT_SUM:
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def is_tuned(dim: int) -> bool:
+    """Whether to spend more on compiling, for a faster loop."""
+    return dim >= _WORTH_TUNING
 
 
 def _is_plain(equation: Any) -> bool:
@@ -62,79 +82,97 @@ def _variables(atoms: Any) -> dict[Any, None]:
     return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
 
 
-def _marked(fun: Callable[..., Any], inputs: Any, **marks: str) -> Any:
-    return set_xla_metadata(jax.jit(fun)(*inputs), inlineable="false", **marks)
-
-
-def _opaque(values: list[Any]) -> list[Any]:
-    """The same values, through a call that XLA cannot see into.
-
-    On a CPU it drops ``optimization_barrier`` before it fuses, and would then compute a member's
-    indices again for every coordinate.
-    """
-    return _marked(lambda *same: list(same), values)
-
-
-def _evaluate(jaxpr: Any, eqns: list[Any], values: dict[Any, Any]) -> None:
-    """Run some of a jaxpr's equations on ``values``, and add their outputs."""
-    for barrier, group in itertools.groupby(eqns, _is_barrier):
-        if barrier:
-            for e in group:
-                values.update(zip(e.outvars, _opaque(_read(e.invars, values)), strict=True))
-            continue
-        part = list(group)
-        reads, writes = _reads(part, values), [v for e in part for v in e.outvars]
-        info = jaxpr.debug_info.with_unknown_names()
-        piece = jaxpr.replace(
-            constvars=[], invars=reads, outvars=writes, eqns=part, debug_info=info
-        )
-        values.update(
-            zip(writes, jax.core.eval_jaxpr(piece, [], *_read(reads, values)), strict=True)
-        )
-
-
-def _is_barrier(equation: Any) -> bool:
-    return bool(equation.primitive.name == "optimization_barrier")
+def _reads(eqns: list[Any], values: dict[Any, Any]) -> list[Any]:
+    return [v for v in _variables(v for e in eqns for v in e.invars) if v in values]
 
 
 def _read(atoms: Any, values: dict[Any, Any]) -> list[Any]:
     return [values[atom] if isinstance(atom, Var) else atom.val for atom in atoms]
 
 
-def _reads(eqns: list[Any], values: dict[Any, Any]) -> list[Any]:
-    return [v for v in _variables(v for e in eqns for v in e.invars) if v in values]
+def _part(jaxpr: Any, **changes: Any) -> Any:
+    return jaxpr.replace(constvars=[], debug_info=jaxpr.debug_info.with_unknown_names(), **changes)
 
 
-def _as_kernel(jaxpr: Any, eqns: list[Any], values: dict[Any, Any], needed: Any) -> None:
+@functools.cache
+def _some_jit() -> Any:
+    return jax.make_jaxpr(jax.jit(lambda a: a + a))(0).eqns[0]
+
+
+def _called(jaxpr: Any, inputs: Any) -> list[Any]:
+    """What ``jit(eval_jaxpr)`` gives, without tracing every equation a second time."""
+    counts = {"in": len(inputs), "donated": len(inputs), "out": len(jaxpr.outvars)}
+    params = {
+        name: value * counts[side] if (side := name.split("_")[0]) in counts else value
+        for name, value in _some_jit().params.items()
+    }
+    return _some_jit().primitive.bind(*inputs, **{**params, "jaxpr": ClosedJaxpr(jaxpr, [])})
+
+
+def _call(jaxpr: Any, eqns: list[Any], values: dict[Any, Any], needed: Any, kernel: bool) -> None:
+    """Run some of a jaxpr's equations on ``values``, and add the outputs that are needed."""
     reads, writes = _reads(eqns, values), [v for e in eqns for v in e.outvars if v in needed]
+    effects = set().union(*(e.effects for e in eqns))
+    piece = _part(jaxpr, invars=reads, outvars=writes, eqns=eqns, effects=effects)
 
-    def kernel(*inputs: Any) -> list[Any]:
-        # XLA aborts on a kernel that is left with an unused parameter. This call uses them all.
-        local = dict(zip(reads, _opaque(list(inputs)), strict=True))
-        _evaluate(jaxpr, eqns, local)
-        return _read(writes, local)
+    def as_kernel(*inputs: Any) -> list[Any]:
+        # XLA aborts on a kernel that is left with an unused parameter. The barrier uses them all.
+        return _called(piece, opaque(list(inputs)))
 
-    outputs = _marked(kernel, _read(reads, values), xla_cpu_small_call="true")
+    if kernel:
+        outputs = jax.jit(as_kernel)(*_read(reads, values))
+        outputs = set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
+    else:
+        outputs = jax.core.eval_jaxpr(piece, [], *_read(reads, values))
     values.update(zip(writes, outputs, strict=True))
+
+
+def opaque(value: T) -> T:
+    """The same value, through a call that XLA cannot see into.
+
+    On a CPU it drops ``optimization_barrier`` before it fuses, and would then compute a member's
+    indices again for every coordinate.
+    """
+    return set_xla_metadata(_same(value), inlineable="false")
+
+
+@jax.jit
+def _same(value: Any) -> Any:
+    return value
+
+
+def _traced(fun: Callable[[Any], Any], state: Any) -> tuple[Any, list[Any], Any]:
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(state)
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
+    return jaxpr, closed.consts, jax.tree.structure(shapes)
+
+
+def _run(jaxpr: Any, consts: Any, structure: Any, state: Any, shortest: float = _SHORTEST) -> Any:
+    inputs = (*consts, *jax.tree.leaves(state))
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    stretches = [(plain, list(eqns)) for plain, eqns in itertools.groupby(jaxpr.eqns, _is_plain)]
+    for index, (plain, eqns) in enumerate(stretches):
+        later = (v for _, rest in stretches[index + 1 :] for e in rest for v in e.invars)
+        needed = _variables([*later, *jaxpr.outvars])
+        _call(jaxpr, eqns, values, needed, plain and len(eqns) >= shortest)
+    return jax.tree.unflatten(structure, _read(jaxpr.outvars, values))
 
 
 def fused(fun: Callable[[Any], T]) -> Callable[[Any], T]:
     """``fun``, with each stretch between sorts, matrix products and the like as one kernel."""
+    return lambda state: _run(*_traced(fun, state), state)
 
-    def wrapped(state: Any) -> T:
-        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(state)
-        jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
-        inputs = (*closed.consts, *jax.tree.leaves(state))
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-        stretches = [
-            (plain, list(eqns)) for plain, eqns in itertools.groupby(jaxpr.eqns, _is_plain)
-        ]
-        for index, (plain, eqns) in enumerate(stretches):
-            if plain and len(eqns) >= _SHORTEST:
-                later = (v for _, rest in stretches[index + 1 :] for e in rest for v in e.invars)
-                _as_kernel(jaxpr, eqns, values, _variables([*later, *jaxpr.outvars]))
-            else:
-                _evaluate(jaxpr, eqns, values)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _read(jaxpr.outvars, values))
 
-    return wrapped
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop`` as one kernel if its body allows, and else with a fused body."""
+    jaxpr, consts, structure = traced = _traced(body, state)
+    if not all(map(_is_plain, jaxpr.eqns)):
+        return jax.lax.while_loop(going, functools.partial(_run, *traced), state)
+
+    def once(state: T) -> T:
+        inputs = (*consts, *jax.tree.leaves(state))
+        return structure.unflatten(
+            _called(_part(jaxpr, invars=[*jaxpr.constvars, *jaxpr.invars]), inputs)
+        )
+
+    return _run(*_traced(functools.partial(jax.lax.while_loop, going, once), state), state, 1)

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde.numerics.abreast import barrier, is_tuned
 from jaxde.numerics.sine import sine
+from jaxde.numerics.sorting import search_method
 
 Shape = int | tuple[int, ...]
 
@@ -54,8 +56,10 @@ class Stream:
         self._draws += 1
         digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
         offset, salt = np.frombuffer(digest[:8], "<u4")
-        counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        return _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+        counter = lax.iota(jnp.uint32, math.prod(shape))
+        words = _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+        # Fused into a loop over short rows of float64, the hash would fill half of each vector.
+        return (barrier(words) if len(shape) > 1 and is_tuned() else words).reshape(shape)
 
     def _top(self, shape: Shape, width: int) -> Array:
         return lax.shift_right_logical(self.bits(shape), np.uint32(32 - width)).astype(jnp.int32)
@@ -71,7 +75,7 @@ class Stream:
     def bernoulli(self, shape: Shape, chance: Any) -> Array:
         """True with the given chance."""
         threshold = jnp.asarray(chance * 2.0**24).astype(jnp.int32)
-        return self._top(shape, 24) < lax.optimization_barrier(threshold)
+        return self._top(shape, 24) < barrier(threshold)
 
     def integers(self, shape: Shape, size: Any) -> Array:
         """Uniform in ``range(size)``."""
@@ -103,6 +107,6 @@ class Stream:
     def categorical(self, n: int, weights: Array) -> Array:
         """``n`` indices of ``weights``, each drawn in proportion to its weight."""
         edges = jnp.cumsum(weights)
-        method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
+        method = search_method(len(edges))
         index = jnp.searchsorted(edges[:-1], self.uniform(n) * edges[-1], "right", method=method)
-        return lax.optimization_barrier(index)
+        return barrier(index)

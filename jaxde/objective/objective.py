@@ -27,6 +27,7 @@ class Objective(Struct):
     hosted: Hosted | None = None
     violated_outside: bool = static(default=False)
     noisy: bool = static(default=False)
+    fast_math: bool = static(default=False)  # with vectorised elementary functions
 
     @property
     def on_host(self) -> bool:
@@ -60,12 +61,15 @@ class Objective(Struct):
     def values(self, x: Array, outside: Any = None, noise: Array | None = None) -> Array:
         """The objective's value at each row."""
         keys = None if noise is None else jax.random.wrap_key_data(noise, impl="threefry2x32")
-        values = outside[:, VALUE] if self.fun is None else self.fun(x, keys)[:, 0]
+        values = outside[:, VALUE] if self.fun is None else self.fun(x, keys, self.fast_math)[:, 0]
         return values if self.offset is None else values - self.offset
 
     def violations(self, x: Array, outside: Any = None) -> Array | None:
         """The total violation at each row; None without constraints."""
-        excess = [limits.excess(fun(x)).sum(axis=1) for fun, limits in self.constraints]
+        excess = [
+            limits.excess(fun(x, None, self.fast_math)).sum(axis=1)
+            for fun, limits in self.constraints
+        ]
         if self.violated_outside:
             excess.append(outside[:, VIOLATION])
         return functools.reduce(jnp.add, excess) if excess else None

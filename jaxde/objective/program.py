@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import source_info_util
 from jax.extend.core import Literal
 from jax.sharding import PartitionSpec
 
-from jaxde.numerics.jaxprs import equations, extent
+from jaxde.numerics.jaxprs import bind, equations, extent
 from jaxde.objective import signature
 
 _MOST_LITERALS = 256  # beyond this a program is an unrolled loop, which constants keep small
@@ -92,16 +91,8 @@ class Program:
 
         for index, equation in enumerate(jaxpr.eqns):
             inputs = [read(atom, (index, i)) for i, atom in enumerate(equation.invars)]
-            primitive = equation.primitive
-            with (
-                source_info_util.user_context(equation.source_info.traceback),
-                equation.ctx.manager,
-            ):
-                if (index, 1) in lifted and _is_division(equation, 1):
-                    outputs = jax.lax.mul(*inputs)
-                else:
-                    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = outputs if primitive.multiple_results else [outputs]
+            inverted = (index, 1) in lifted and _is_division(equation, 1)
+            outputs = [jax.lax.mul(*inputs)] if inverted else bind(equation, inputs)
             values.update(zip(equation.outvars, outputs, strict=True))
         return jnp.asarray(read(jaxpr.outvars[0]))
 

@@ -12,6 +12,7 @@ from jaxde.core import checks
 from jaxde.core.settings import Settings
 from jaxde.core.struct import Struct, is_traced, leaves_in_order, map_in_order, static, varying
 from jaxde.core.structure import Structure
+from jaxde.numerics import swapping
 from jaxde.objective import outputs
 from jaxde.objective.program import Program, separated
 
@@ -28,8 +29,8 @@ class Traced(Struct):
     program: Program = static()
     data: list[Any]
 
-    def __call__(self, x: Array, keys: Array | None = None) -> Array:
-        """A row of outputs for each point of a batch."""
+    def __call__(self, x: Array, keys: Array | None = None, fast: bool = False) -> Array:
+        """A row of outputs for each point. ``fast`` ones have no derivative."""
 
         call: Any = self.program
         axes = call.explicit_axes
@@ -46,10 +47,13 @@ class Traced(Struct):
         def one(x: Array, key: Array | None) -> Array:
             return call(self.data, x, key)
 
-        if self.program.sequential:
-            found = jax.lax.map(lambda both: one(*both), (x, keys))
-        else:
-            found = jax.vmap(one)(x, keys)
+        def batch(x: Array, keys: Array | None) -> Array:
+            if self.program.sequential:
+                return jax.lax.map(lambda both: one(*both), (x, keys))
+            return jax.vmap(one)(x, keys)
+
+        fast = fast and not axes and not self.program.primitives.isdisjoint(swapping.NAMES)
+        found = swapping.vectorised(batch, x, keys) if fast else batch(x, keys)
         return found.reshape(len(x), -1).astype(x.dtype)
 
 

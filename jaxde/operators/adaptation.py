@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.struct import put, select
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
 from jaxde.operators.indices import rows
 
@@ -15,13 +16,13 @@ TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
 def draw_cr(rng: Stream, n: int, mean: Any, deviation: Any = 0.1) -> Array:
     """Normal, clipped to [0, 1]; 0 where the mean is negative."""
     CR = jnp.clip(mean + deviation * rng.normal(n), 0, 1)
-    return lax.optimization_barrier(jnp.where(mean < 0, 0, CR))
+    return barrier(jnp.where(mean < 0, 0, CR))
 
 
 def draw_f(rng: Stream, n: int, centre: Any) -> Array:
     """Cauchy with scale 0.1, given that it is positive, and capped at 1."""
     F = centre + 0.1 * rng.cauchy(n, above=-10 * centre)
-    return lax.optimization_barrier(jnp.clip(F, 1e-7, 1))
+    return barrier(jnp.clip(F, 1e-7, 1))
 
 
 def self_adapt(
@@ -31,7 +32,7 @@ def self_adapt(
     n = len(F)
     F = jnp.where(rng.bernoulli(n, tau1), rng.uniform(n, F_min, F_max), F)
     CR = jnp.where(rng.bernoulli(n, tau2), rng.uniform(n), CR)
-    return lax.optimization_barrier((F, CR))
+    return barrier((F, CR))
 
 
 def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:

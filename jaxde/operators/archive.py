@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.struct import select, take
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
 from jaxde.operators.indices import distinct, rows
 from jaxde.operators.mutation import towards
@@ -43,8 +44,6 @@ def current_to_pbest(
     size = n if size is None else size
     (r1,) = distinct(rng, n, 1, size)
     (r2,) = distinct(rng, n, 1, size + archive.size, avoid=[rows(n), r1])
-    pbest, member, archived = lax.optimization_barrier(
-        (pbest, jnp.minimum(r2, n - 1), jnp.maximum(r2 - size, 0))
-    )
+    pbest, member, archived = barrier((pbest, jnp.minimum(r2, n - 1), jnp.maximum(r2 - size, 0)))
     minus = select(r2 < size, take(x, member), take(archive.x, archived))
     return towards(x, take(x, pbest), take(x, r1), minus, F, K)

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.fitness import Fitness
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
 from jaxde.core.struct import select, take
+from jaxde.numerics.abreast import barrier
 
 _MARGIN = 0.05  # the share of the box, at each bound, in which the map into it is curved
 
@@ -50,8 +51,8 @@ def _rates(n: int, dim: int) -> _Rates:
 def _product(a: Array, b: Array) -> Array:
     if a.size * b.shape[1] > 2**13:
         return jnp.matmul(a, b, precision="highest")
-    a, b = lax.optimization_barrier((a, b))  # so small that a library call would cost more
-    return lax.optimization_barrier(jnp.sum(a[:, :, None] * b[None], axis=1))
+    a, b = barrier((a, b))  # so small that a library call would cost more
+    return barrier(jnp.sum(a[:, :, None] * b[None], axis=1))
 
 
 def _margin(space: Space) -> Array:
@@ -116,7 +117,7 @@ class Strategy(NamedTuple):
 
     def ask(self, n: int, ctx: Context) -> Batch:
         """``n`` samples, with their deviates as notes."""
-        z = lax.optimization_barrier(ctx.rng.normal((n, len(self.mean))))
+        z = barrier(ctx.rng.normal((n, len(self.mean))))
         steps = _product(z, self.shape)
         return Batch(
             into_box(self.mean + self.sigma * self.scale * steps, ctx.space), notes=(z, steps)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Population
 from jaxde.core.struct import take
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct, rows
@@ -27,11 +28,11 @@ def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Any) 
     def unless_taken(index: Array, other: Array) -> Array:
         return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
 
-    draws = lax.optimization_barrier(draw((_DRAWS, len(taken[0]))))
+    draws = barrier(draw((_DRAWS, len(taken[0]))))
     index = functools.reduce(unless_taken, draws)
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
-    return lax.optimization_barrier(index)
+    return barrier(index)
 
 
 class Fronts(NamedTuple):

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
 
 _NOBODY = jnp.iinfo(jnp.int32).max
@@ -49,7 +50,7 @@ def distinct(
         taken = _insert(taken, index)
         drawn.append(index)
     # Without the barrier XLA draws the indices again for every coordinate.
-    return lax.optimization_barrier(drawn)
+    return barrier(drawn)
 
 
 def nearest(x: Any) -> Array:

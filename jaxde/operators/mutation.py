@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxde.core import checks
 from jaxde.core.fitness import Population
 from jaxde.core.struct import take
+from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
 from jaxde.operators.indices import distinct
 
@@ -27,7 +28,7 @@ DONORS = {
 
 def column(value: Any) -> Any:
     """One value per member, ready to scale rows. The barrier keeps it from being recomputed."""
-    return lax.optimization_barrier(value)[:, None] if jnp.ndim(value) == 1 else value
+    return barrier(value)[:, None] if jnp.ndim(value) == 1 else value
 
 
 def mutate(name: str, rng: Stream, population: Population, F: Any, K: Any = None) -> Array:
@@ -77,7 +78,7 @@ def _best_first(population: Population, a: Array, b: Array, c: Array) -> list[Ar
     fa, fb, fc = (population.fitness[index] for index in (a, b, c))
     first, last = (fa <= fb) & (fa <= fc), (fc < fa) & (fc < fb)
     best = jnp.where(first, a, jnp.where(last, c, b))
-    return lax.optimization_barrier([best, jnp.where(first, b, a), jnp.where(last, b, c)])
+    return barrier([best, jnp.where(first, b, a), jnp.where(last, b, c)])
 
 
 def towards(x: Array, guide: Array, plus: Array, minus: Array, F: Any, K: Any = None) -> Array:

@@ -1,10 +1,15 @@
 """Bringing stray coordinates back into the box."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.space import Space
+from jaxde.numerics.abreast import barrier, if_needed, is_tuned
 from jaxde.numerics.random import Stream
+
+_FOLDS = 6
 
 
 def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None = None) -> Array:
@@ -13,7 +18,7 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
     huge = jnp.finfo(x.dtype).max / 8
     lower = jnp.where(jnp.isinf(space.lower), -huge, space.lower)
     upper = jnp.where(jnp.isinf(space.upper), huge, space.upper)
-    lower, upper = lax.optimization_barrier((lower, upper))
+    lower, upper = barrier((lower, upper))
 
     def inside(x: Array) -> Array:
         return (x >= lower) & (x <= upper)
@@ -38,7 +43,13 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
         # Rounding can overshoot, and reflection gives NaN for a fixed variable.
         return jnp.where(inside(x), x, jnp.where(inside(moved), moved, passed(x)))
 
+    def any_strays() -> Array:
+        # Rows are laid over each other first: summing each short row costs more than testing it.
+        height = -(-len(x) // _FOLDS) if is_tuned() else len(x)
+        starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
+        sound = functools.reduce(lax.bitwise_and, [inside(x[i : i + height]) for i in starts])
+        return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
+
     # These two cost as much as the mutation, and once a population has gathered none strays.
-    x = lax.optimization_barrier(x)
-    strays = jnp.where(inside(x), 0, jnp.ones_like(x)).sum(axis=1)  # a float sum vectorises
-    return lax.cond(lax.optimization_barrier(strays).sum() > 0, mend, lambda x: x, x)
+    x = barrier(x)
+    return if_needed(any_strays, mend, x)

@@ -1,8 +1,10 @@
 """The one compiled function of a job, cached by its structure, shapes and JAX's settings."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,12 +16,13 @@ from jaxde.core.result import Status
 from jaxde.core.settings import Settings
 from jaxde.engine import exchange, loop, steps
 from jaxde.engine.job import Asked, Job, State
-from jaxde.numerics import kernels
+from jaxde.engine.packing import Packing
+from jaxde.numerics import abreast, kernels
 from jaxde.objective.hosted import COLUMNS
 from jaxde.objective.objective import Objective
 from jaxde.runtime.layout import Layout
-from jaxde.runtime.packing import Packing
 
+_WORTH_JOINING = 2048  # entries; larger arrays are not worth copying
 _WORTH_PLACING = 2**14  # bytes; less than this goes along with each call
 
 
@@ -56,13 +59,25 @@ def compiled(job: Job, objective: Objective, layout: Layout) -> tuple[Compiled, 
     return found, jax.device_put(shared, layout.sharding())
 
 
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python would spend a quarter of it looking for cycles."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 @functools.lru_cache(maxsize=48)
 def _compile(
     structure: Any, kinds: tuple[Any, ...], layout: Layout, settings: Settings
 ) -> Compiled:
     example = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
     form, on_host, dtype = steps.shapes(example[0]), example[1].on_host, example[0].space.dtype
-    shared, states = Packing(example, layout.fuse), Packing(form, layout.fuse)
+    shared, states = (Packing(tree, _WORTH_JOINING * layout.fuse) for tree in (example, form))
     rows = exchange.height(example[0], form) if on_host else 0
     fused = kernels.fused if layout.fuse else lambda fun: fun
 
@@ -91,5 +106,9 @@ def _compile(
     )
     each = layout.sharding(per_run=True)
     jitted = jax.jit(layout.lift(step), in_shardings=(layout.sharding(), each), out_shardings=each)
-    options = kernels.COMPILER_OPTIONS if layout.fuse else None
-    return Compiled(jitted.lower(common, own).compile(options), shared, states, rows)
+    dim, largest = example[0].space.dim, max((p.peak for p in example[1].programs), default=0)
+    tuned = kernels.is_tuned(dim) and not on_host
+    with abreast.tracing(layout.vmap, layout.fuse, tuned), _no_collections():
+        lowered = jitted.lower(common, own)
+    options = kernels.compiler_options(dim, largest) if layout.fuse else None
+    return Compiled(lowered.compile(options), shared, states, rows)

@@ -120,7 +120,7 @@ def nmside(run, guide="elite", mutation="prbest"):
         failures = np.where(fu <= f, 0, failures + 1)
         replace(fu <= f, (x, u), (f, fu))
         best, stagnant = x[f.argmin()].copy(), np.flatnonzero(failures >= 5)
-        for start in range(0, len(stagnant), room := math.ceil(n / 6)):
+        for start in range(0, len(stagnant), room := math.ceil(n / 4)):
             some = stagnant[start : start + room]
             x[some], f[some], _ = run.evaluate((x[some] + best) / 2, generation=False)
         failures[stagnant] = 0

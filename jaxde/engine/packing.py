@@ -1,4 +1,7 @@
-"""Many small arrays as a few large ones. A call into JAX costs some microseconds for each."""
+"""Many small arrays as a few large ones.
+
+A call into JAX costs some microseconds for each array, and a step on a GPU a launch for each.
+"""
 
 import math
 from typing import Any
@@ -7,23 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_SMALL = 2048  # entries; larger arrays are not worth copying
-
 
 class Packing:
     """Turns pytrees like ``example`` into a short list of arrays, and back.
 
-    The small leaves of each dtype are joined along their last axis. The others follow, in order.
+    The leaves of each dtype with up to ``small`` entries are joined along their last axis; with
+    ``whole``, integers and booleans of all types travel as that one. The others follow, in order.
     """
 
-    def __init__(self, example: Any, joined: bool) -> None:
+    def __init__(self, example: Any, small: int, whole: Any = None) -> None:
         self.example = example
         kinds, self._structure = jax.tree.flatten(example)
-        self._shapes = [kind.shape for kind in kinds]
+        self._shapes, self._dtypes = [k.shape for k in kinds], [k.dtype for k in kinds]
         groups: dict[Any, list[tuple[int, int]]] = {}
         for index, kind in enumerate(kinds):
-            if joined and isinstance(kind.dtype, np.dtype) and math.prod(kind.shape) <= _SMALL:
-                groups.setdefault(kind.dtype, []).append((index, math.prod(kind.shape)))
+            if isinstance(kind.dtype, np.dtype) and 0 < (size := math.prod(kind.shape)) <= small:
+                dtype = whole if whole is not None and kind.dtype.kind in "biu" else kind.dtype
+                groups.setdefault(dtype, []).append((index, size))
+        self._carriers = list(groups)
         self._groups = list(groups.values())
         self._others = sorted(
             set(range(len(kinds))) - {i for group in self._groups for i, _ in group}
@@ -33,12 +37,13 @@ class Packing:
         """With ``xp`` NumPy or JAX's. The leaves may have further leading axes."""
         leaves = jax.tree.leaves(tree)
 
-        def flat(index: int, size: int) -> Any:
-            leaf = xp.asarray(leaves[index])
+        def flat(index: int, size: int, dtype: Any) -> Any:
+            leaf = xp.asarray(leaves[index]).astype(dtype, copy=False)
             return leaf.reshape(*leaf.shape[: leaf.ndim - len(self._shapes[index])], size)
 
         joined = [
-            xp.concatenate([flat(*part) for part in group], axis=-1) for group in self._groups
+            xp.concatenate([flat(*part, dtype) for part in group], axis=-1)
+            for group, dtype in zip(self._groups, self._carriers, strict=True)
         ]
         return joined + [leaves[index] for index in self._others]
 
@@ -48,11 +53,9 @@ class Packing:
         for group, array in zip(self._groups, packed, strict=False):
             start = 0
             for index, size in group:
-                part = array[..., start : start + size]
-                leaves[index], start = (
-                    part.reshape(array.shape[:-1] + self._shapes[index]),
-                    start + size,
-                )
+                part = array[..., start : start + size].astype(self._dtypes[index], copy=False)
+                leaves[index] = part.reshape(array.shape[:-1] + self._shapes[index])
+                start += size
         return self._structure.unflatten([leaves[index] for index in range(len(leaves))])
 
     def on_host(self, packed: list[Any]) -> Any:
