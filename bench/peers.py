@@ -15,11 +15,11 @@ BOX = [(LOW, HIGH)] * DIM
 EVALS = MEMBERS * (GENERATIONS + 1)
 
 
-def pygmo_de(seed: int) -> float:
+def pygmo_de(seed: int, function: str = "rosenbrock") -> float:
     import pygmo
 
     method = pygmo.de(GENERATIONS, F=0.5, CR=0.9, variant=7, ftol=0, xtol=0, seed=seed)
-    population = pygmo.population(pygmo.rosenbrock(DIM), MEMBERS, seed=seed + 10_000)
+    population = pygmo.population(getattr(pygmo, function)(DIM), MEMBERS, seed=seed + 10_000)
     return pygmo.algorithm(method).evolve(population).champion_f[0]
 
 

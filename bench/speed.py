@@ -1,6 +1,6 @@
 """Speed beside the peers: DE/rand/1/bin, 100 members, 30-D Rosenbrock, 1,000 generations.
 
-python -m bench.speed [peers] [algorithms] [shrinking]
+python -m bench.speed [paths] [peers] [algorithms] [shrinking]
 """
 
 import functools
@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxde
@@ -26,11 +27,16 @@ SHRINKING = {
 }
 
 
-def ours(name: str, runs: int = RUNS, evals: int = EVALS, box: Any = BOX, **options: Any) -> Any:
+def ours(
+    name: str,
+    runs: Any = RUNS,
+    evals: int = EVALS,
+    box: Any = BOX,
+    fun: Any = rosenbrock,
+    **options: Any,
+) -> Any:
     method = jaxde.algorithms.get(name, population=None if name in SHRINKING else MEMBERS)
-    return jaxde.minimize(
-        rosenbrock, box, algorithm=method, runs=runs, max_evals=evals, **options
-    ).fun
+    return jaxde.minimize(fun, box, algorithm=method, runs=runs, max_evals=evals, **options).fun
 
 
 def measure(work: Any, evals: int, repeats: int = REPEATS) -> tuple[float, float, float]:
@@ -120,6 +126,40 @@ def beside_peers(pool: Any) -> None:
     )
 
 
+def rastrigin(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x))
+
+
+def ackley(x: jax.Array) -> jax.Array:
+    funnel, waves = jnp.sqrt(jnp.mean(x**2)), jnp.mean(jnp.cos(2 * jnp.pi * x))
+    return 20 + jnp.e - 20 * jnp.exp(-0.2 * funnel) - jnp.exp(waves)
+
+
+def every_path(pool: Any) -> None:
+    """The ways in which users call, each in turns with pygmo on the same function."""
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    jitted = jax.jit(lambda key: ours("de", seed=key))
+    mapped = jax.jit(jax.vmap(lambda key: ours("de", None, seed=key)))
+    own = {"rastrigin": (rastrigin, (-5.12, 5.12)), "ackley": (ackley, (-15.0, 30.0))}
+    paths = {
+        (name, "rosenbrock"): functools.partial(ours, name) for name in ("de", "dn-dade", "auto")
+    }
+    paths["de inside jit", "rosenbrock"] = lambda: jitted(keys[0])
+    paths["de inside jit(vmap(...))", "rosenbrock"] = lambda: mapped(keys)
+    for name, (fun, side) in own.items():
+        paths["de", name] = functools.partial(ours, "de", fun=fun, box=[side] * peers.DIM)
+    table = []
+    for (label, function), work in paths.items():
+        peer = functools.partial(peers.pygmo_de, function=function)
+        first = timed(work)[0]
+        turns = [(timed(work, 2), on_all_cores(pool, peer, 10, repeats=1)) for _ in range(5)]
+        seconds, values = min((mine for mine, _ in turns), key=lambda mine: mine[0])
+        figures = 1e9 * seconds / (RUNS * EVALS), np.median(values), first - seconds
+        pygmo = min(theirs for _, theirs in turns)
+        table.append([*row(f"{label}, {function}", figures, pygmo[0]), f"{pygmo[1]:.3g}"])
+    show("Every path", ["", "ns", "speed", "final value", "compile s", "pygmo's value"], table)
+
+
 def every_algorithm(pool: Any) -> None:
     table = []
     for name in jaxde.algorithms.names():
@@ -148,7 +188,12 @@ def shrinking(pool: Any) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {"peers": beside_peers, "algorithms": every_algorithm, "shrinking": shrinking}
+    parts = {
+        "paths": every_path,
+        "peers": beside_peers,
+        "algorithms": every_algorithm,
+        "shrinking": shrinking,
+    }
     with processes() as workers:
         for part in sys.argv[1:] or parts:
             parts[part](workers)

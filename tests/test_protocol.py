@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxde
-from jaxde.algorithms.shrinking import Shrinking
 from tests.helpers import Recorder, assert_same
 
 pytestmark = pytest.mark.parametrize("name", jaxde.algorithms.names())
@@ -29,6 +29,15 @@ def holed(x, xp=jnp, edges=(-0.4, 2.8), hole=np.nan):
     """NaN on a third of the box, and infinite on a strip. Its minimum, 1, lies on a bound."""
     value = xp.sum((x - xp.array([1, 0.5, 5, 1.5], x.dtype)) ** 2, axis=-1)
     return xp.where(x[..., 0] < edges[0], hole, xp.where(x[..., 0] > edges[1], xp.inf, value))
+
+
+def nesting(jaxpr, path=()):
+    """Each operation, with the loops round it."""
+    for equation in jaxpr.eqns:
+        kind = equation.primitive.name
+        yield kind, path
+        for inner in jaxprs_in_params(equation.params):
+            yield from nesting(inner, (*path, kind) if kind in ("scan", "while") else path)
 
 
 def small(name):
@@ -79,23 +88,27 @@ def test_the_state_keeps_its_shapes_and_dtypes(name):
     assert not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(state))
 
 
-def test_the_loop_lowers_cleanly_for_accelerators(name):
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_loop_lowers_cleanly_for_accelerators(name, x64):
     def solve(seed):
-        return jaxde.minimize(
-            holed, BOUNDS, algorithm=name, seed=seed, runs=37, batching="vmap"
-        ).fun
+        options = {"algorithm": name, "seed": seed, "runs": 37, "batching": "vmap"}
+        return jaxde.minimize(lambda x: holed(jnp.sinh(x)), BOUNDS, **options).fun
 
-    with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
+    with jax.enable_x64(x64):
+        traced = jax.jit(solve).trace(0)
+        text = traced.lower(lowering_platforms=["cuda", "tpu"]).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not {call for call in calls if not re.search("eigh|syev|threefry", call, re.I)}
-    assert "f64" not in text and not re.search("callback|infeed|outfeed", text)
-    # A loop for each phase, and a few within them; none runs over members or runs.
-    assert text.count("stablehlo.while") <= 9
-    # Ranking in float32 takes two sorts. The TPU's own eigh brings scatters.
-    phases = 2 if isinstance(jaxde.algorithms.get(name), Shrinking) else 4 if name == "auto" else 1
-    assert text.count('"stablehlo.sort"') <= 4 + 8 * phases
+    assert ("f64" in text) == x64 and not re.search("callback|infeed|outfeed", text)
+    assert not re.search("bitcast_convert.*f64", text)  # a TPU has none
+    # Ranks are counted. The TPU's own eigh brings sorts and scatters.
+    assert '"stablehlo.sort"' not in text or name == "lshade-cnepsin"
     assert text.count('"stablehlo.scatter"') <= 5 or name == "lshade-cnepsin"
+    evaluations = [path for kind, path in nesting(traced.jaxpr) if kind == "sinh" and path]
+    assert evaluations and all(path[-1] == "scan" for path in evaluations)
+    # An accelerator waits for the host at each branch, and at each turn of a `while`.
+    waits = [path for kind, path in nesting(traced.jaxpr) if kind in ("cond", "while")]
+    assert not any("scan" in path for path in waits)
 
 
 def test_under_each_of_jaxs_debugging_settings(name):

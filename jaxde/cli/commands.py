@@ -1,5 +1,6 @@
 """``jaxde list``, ``compare`` and ``reproduce``."""
 
+import functools
 import json
 import sys
 import textwrap
@@ -42,4 +43,4 @@ def compare(options: Namespace) -> int:
 
 def reproduce(options: Namespace) -> int:
     """Rerun a paper."""
-    return _study(jaxde.study.reproduce, options)
+    return _study(functools.partial(jaxde.study.reproduce, float32=options.float32), options)

@@ -52,7 +52,6 @@ def _add_sizes(parser: argparse.ArgumentParser, runs: int) -> None:
     add("--runs", type=_count, default=runs, help=f"independent runs ({runs})")
     add("--max-evals", type=_count, metavar="N", help="evaluations a run (10,000 per variable)")
     add("--max-generations", type=_count, metavar="N", help="generations a run")
-    add("--float32", action="store_true", help="compute in float32 instead of float64")
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -100,6 +99,7 @@ def make_parser() -> argparse.ArgumentParser:
         sub.set_defaults(command=command)
         add_options(sub)
         sub.add_argument("--seed", type=int, default=0, help="the random seed (0)")
+        sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
         if name != "run":
             sub.add_argument(
                 "--out", metavar="DIR", help="a folder for the results; resumes from it"

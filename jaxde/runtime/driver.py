@@ -48,7 +48,8 @@ class Driver:
         self.runner, self.runs, self.watch, self.single = runner, runs, watch, single
         self.width = runner.layout.width
         alone = runner.objective.on_host or runner.objective.sequential or runner.layout.stacked
-        self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores(), len(runs))
+        # One more than the cores fills the gaps in which a thread is in Python.
+        self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores() + 1, len(runs))
         # Where nothing looks on, the last call of this program tells how long a chunk may be.
         self.quota = 1.0 if watch.intervenes or watch.report else runner.compiled.quota
         self.deadline = math.inf

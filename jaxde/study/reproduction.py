@@ -40,8 +40,9 @@ def reproduce(
     seed: int = 0,
     executor: Any = None,
     progress: bool = False,
+    float32: bool = False,
 ) -> Study:
-    """Rerun a paper's experiments in float64, and set the results beside the reported ones.
+    """Rerun a paper's experiments, and set the results beside the reported ones.
 
     Args:
         paper: "dn-dade", "ade", "comp3jde", "addsde", "nmside", "all" of these five, or
@@ -50,6 +51,7 @@ def reproduce(
         table: one or several of the paper's tables, by number.
         functions: some of its functions, such as "f9" or "sphere".
         runs: a number of runs other than the paper's.
+        float32: compute in float32, as a TPU must, and not in the papers' float64.
         out, executor: as for ``compare``.
     """
     paper = checks.known("paper", paper, [*PAPERS, "all"])
@@ -67,7 +69,7 @@ def reproduce(
         if not functions:
             raise ValueError("name at least one function, or leave functions out")
     runs = None if runs is None else checks.count("runs", runs)
-    with jax.enable_x64(True):
+    with jax.enable_x64(not float32):
         planned = [p.plan(quick, functions, runs, checks.count("seed", seed, 0)) for p in protocols]
         experiments = [experiment for experiment in planned if experiment.cells]
         return conduct(f"jaxde reproduce {paper}", experiments, out, executor, progress)

@@ -22,7 +22,7 @@ def _hundred(*names: str) -> dict[str, Algorithm]:
 
 
 def _tail_table() -> Table:
-    draws = Stream(jax.random.bits(jax.random.key(0), (2,), jnp.uint32), float).cauchy(_DRAWS)
+    draws = Stream(jax.random.bits(jax.random.key(0), (2,), jnp.uint32), jnp.float32).cauchy(_DRAWS)
     rows: list[list[Any]] = [
         [
             theta,

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+
 from jaxde import problems
 from jaxde.core.protocol import Algorithm
 from jaxde.study import plots, statistics
@@ -57,6 +59,8 @@ class Protocol:
                 f" This is not the full protocol, which has {len(self.functions)} functions and "
                 f"{self.runs} runs."
             )
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            text += " This is float32, in which rounding hides the small errors of float64."
         if not self.numbers:
             return Experiment(self.paper, text, cells, self.more_tables, self._figures)
         text += f" Reported values: {reported.SOURCES[self.paper]}."
