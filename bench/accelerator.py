@@ -1,6 +1,6 @@
 """What 50 runs side by side cost an accelerator.
 
-python -m bench.accelerator counts [NAME ...]     steps in sequence and rows computed; on any machine
+python -m bench.accelerator counts [NAME ...]     steps in sequence, and rows computed
 python -m bench.accelerator launches [NAME ...]   kernels a step; needs jax[cuda13], but no GPU
 python -m bench.accelerator times [NAME ...]      wall times on the device that JAX finds
 """

@@ -107,18 +107,21 @@ def main() -> None:
     parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--evals", type=int, default=100_000)
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--functions", type=int, nargs="+", default=list(range(1, 25)))
     parser.add_argument("--solvers", nargs="+", default=SOLVERS)
     parser.add_argument("--keep", type=Path, help="a folder that keeps each solver's results")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
-    cases = [(function, instance) for function in range(1, 25) for instance in options.instances]
+    cases = [
+        (function, instance) for function in options.functions for instance in options.instances
+    ]
     found = {}
     with processes() as pool:
         for solver in options.solvers:
             kept = (
                 options.keep
                 and options.keep
-                / f"{solver} {options.dim} {options.evals} {options.instances}.json"
+                / f"{solver} {options.dim} {options.evals} {options.instances} {len(cases)}.json"
             )
             if kept and kept.exists():
                 found[solver] = json.loads(kept.read_text())
@@ -131,12 +134,14 @@ def main() -> None:
                 kept.write_text(json.dumps(found[solver]))
     rows = []
     for solver, reached in found.items():
-        shares = np.isfinite(reached).reshape(24, -1).mean(axis=1)
+        shares = np.isfinite(reached).reshape(len(options.functions), -1).mean(axis=1)
         rows.append(
             [
                 solver,
                 f"{shares.mean():.3f}",
-                " ".join(f"f{f + 1}" for f in np.flatnonzero(shares < 1)),
+                " ".join(
+                    f"f{options.functions[f]}:{shares[f]:.2f}" for f in np.flatnonzero(shares < 1)
+                ),
             ]
         )
     title = f"BBOB, D = {options.dim}, {options.evals:,} evaluations, instances {options.instances}"

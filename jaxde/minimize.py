@@ -49,6 +49,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     batching: str = "auto",
     fast_math: bool = True,
+    noisy: bool = False,
 ) -> Result:
     """Find the global minimum of a function within bounds.
 
@@ -110,6 +111,7 @@ def minimize(
             history=history,
             batching=batching,
             fast_math=fast_math,
+            noisy=noisy,
         )
     with shielded():
         return result if is_traced(result) else jax.device_put(result)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde import algorithms
-from jaxde.algorithms.polished import Polished
 from jaxde.core import capacity, checks
 from jaxde.core.bounds import Domain, make_domain
 from jaxde.core.problem import Problem
@@ -93,6 +92,8 @@ def make_job(
     *,
     constrained: bool,
     differentiable: Callable[[], bool],
+    residuals: int = 0,
+    noisy: bool = False,
     max_evals: Any = None,
     max_generations: Any = None,
     target: Any = None,
@@ -116,13 +117,23 @@ def make_job(
         checks.within("target", target)
     if tol is not None:
         checks.within("tol", tol, 0)
+    if noisy and polish:
+        raise ValueError("polish=True needs exact values, so it cannot go with noisy=True")
     gradient = (polish or algorithm.uses_gradient) and differentiable()
-    task = Task(space.dim, evals, generations, constrained, gradient)
+    whole = space.integers is not None
+    task = Task(space.dim, evals, generations, constrained, gradient, residuals, whole, noisy)
     algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
     assert algorithm.population is not None
     capacity.require_population(algorithm.population, space.dim, space.dtype.itemsize)
-    if gradient and not algorithm.uses_gradient:
+    if polish and not algorithm.uses_gradient and (gradient or space.dim <= capacity.MOST_DENSE):
+        from jaxde.algorithms.polished import Polished
+
         algorithm = Polished.around(algorithm, task)
+    if noisy:
+        from jaxde.algorithms.noisy import Noisy
+
+        evals = evals or min(most, algorithm.population * (generations + 1))
+        algorithm = Noisy.around(algorithm, task._replace(max_evals=evals))
 
     def real(value: Any) -> Any:
         return (jnp if isinstance(value, jax.core.Tracer) else np).asarray(value, space.dtype)
@@ -154,16 +165,17 @@ def make_request(
     integers: Any = None,
     x0: Any = None,
     fast_math: bool = True,
+    noisy: bool = False,
     **options: Any,
 ) -> Request:
     """Check a call to ``minimize``, whose functions are to run under ``settings``."""
     refuse_fork()
-    offset, noisy, args, constraints = 0.0, False, as_args(args), as_list(constraints)
+    offset, keyed, args, constraints = 0.0, noisy, as_args(args), as_list(constraints)
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
         integers = fun.integers if integers is None else integers
         constraints = as_list(fun.constraints) + constraints
-        offset, noisy, fun = fun.optimum - fun.bias, fun.noisy, fun.objective
+        offset, keyed, fun = fun.optimum - fun.bias, fun.noisy, fun.objective
     elif bounds is None:
         raise TypeError(
             "minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem"
@@ -171,15 +183,17 @@ def make_request(
     domain = make_domain(bounds, integers, x0)
     stepwise = settings.disable_jit and not is_pure((domain, leaves_in_order(args)))
     assembly = Assembly(domain.structure, domain.space.dtype, settings, stepwise)
-    objective = assembly.objective(fun, args, constraints, args, offset, noisy)
+    objective = assembly.objective(fun, args, constraints, args, offset, keyed)
     objective = objective.replace(fast_math=bool(fast_math))
-    if noisy and not objective.noisy:
+    if keyed and not (objective.noisy or noisy):
         raise ValueError("a noisy problem draws from JAX keys, so it cannot be jaxde.host")
     job = make_job(
         algorithm,
         domain,
         constrained=objective.constrained,
         differentiable=objective.differentiable,
+        residuals=objective.residuals,
+        noisy=bool(noisy),
         debug_nans=settings.debug_nans and bool(objective.programs),
         **options,
     )

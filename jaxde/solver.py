@@ -102,11 +102,16 @@ class Solver:
         with shielded() as theirs:
             domain = make_domain(bounds, integers, x0)
             self._structure = domain.structure
+            self._dtype = domain.space.dtype
+            rules = self._objective(NOBODY, (), theirs, stepwise=theirs.disable_jit)
             self._job = make_job(
                 algorithm,
                 domain,
-                constrained=bool(self._constraints),
-                differentiable=lambda: True,  # unknown yet: a NaN gradient says otherwise later
+                constrained=rules.constrained,
+                residuals=rules.residuals,
+                differentiable=lambda: (
+                    not rules.violated_outside
+                ),  # or a NaN gradient says so later
                 max_evals=max_evals,
                 max_generations=max_generations,
                 target=target,
@@ -114,9 +119,6 @@ class Solver:
                 polish=polish,
                 history=history,
             )
-            self._objective(
-                NOBODY, (), theirs, stepwise=theirs.disable_jit
-            )  # refuses bad constraints
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_simulations": {}}
@@ -167,9 +169,7 @@ class Solver:
             return result.replace(x=self._structure.unflatten(result.x))
 
     def _objective(self, fun: Any, args: Any, settings: Settings, stepwise: bool) -> Objective:
-        assembly = Assembly(
-            self._structure, self._job.space.dtype, settings, stepwise, self._simulations
-        )
+        assembly = Assembly(self._structure, self._dtype, settings, stepwise, self._simulations)
         objective = assembly.objective(fun, args, self._constraints, self._args)
         used = objective.hosted.simulations if objective.hosted else []
         self._simulations = {simulation: simulation for simulation in used}  # with their workers

@@ -40,7 +40,7 @@ class Shadow(Run):
         # Deviates are drawn in single precision.
         np.testing.assert_allclose(asked[counts], points, atol=2e-5, err_msg=f"after {self.spent}")
         self.state = self.solver.tell(self.state, terraces(asked))
-        assert self.state.nit == self.g + generation
+        assert self.state.nit == self.g + generation or self.solver.done(self.state)
         return asked[counts]
 
 

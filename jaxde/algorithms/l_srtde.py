@@ -1,20 +1,20 @@
 """L-SRTDE: F and the elite follow the success rate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Task, whole
+from jaxde.core.protocol import Batch, Context, Phase, Task, whole
 from jaxde.operators import take
 from jaxde.operators.adaptation import Memory, lehmer_mean, scaled
-from jaxde.operators.crossover import binomial_mask
+from jaxde.operators.crossover import binomial_mask, share_of
 from jaxde.operators.fronts import Fronts
-from jaxde.operators.indices import rows
 from jaxde.operators.mutation import towards
-from jaxde.operators.survival import trimmed
+
+PARTS = 8  # of a generation. With fewer, the search stalls in a curved valley
 
 
 class State(NamedTuple):
@@ -24,21 +24,11 @@ class State(NamedTuple):
     size: Array
 
 
-def judge(state: State, trials: Population, target: Array, size: Array) -> tuple[State, Array]:
-    """Both populations after a generation, at their new size, and the trials' gains."""
-    rivals = state.fronts.newest.fitness[target]
-    won = (trials.fitness <= rivals) & (rows(len(target)) < state.size)
-    size = jnp.maximum(4, jnp.floor(size)).astype(jnp.int32)
-    top = state.population.merge(trials.replace(fitness=trials.fitness.only(won)))
-    fronts = state.fronts.admit(trials, won, state.size, size)
-    return State(trimmed(top, size), fronts, state.memory, size), rivals.gain(trials.fitness)
-
-
 class LSRTDE(Shrinking):
     """Stanovov and Semenkin, CEC 2024, as in their code.
 
-    Readings: a generation's trials are all built and judged before any is written, whereas the
-    code writes each at once. Its slips are not copied. Repair is by redraw.
+    Readings: the code writes each success at once, and we do so eight times a generation. Its
+    slips are not copied. Repair is by redraw.
     """
 
     name = "l-srtde"
@@ -49,27 +39,52 @@ class LSRTDE(Shrinking):
     def default_population(self, task: Task) -> int:
         return 20 * task.dim
 
-    def init(self, population: Population, ctx: Context) -> State:
+    def init(self, population: Population, ctx: Context) -> Any:
         top, memory = population.sorted(), Memory.filled(self.H, (1.0,), ctx.space.dtype)
-        return State(top, Fronts.of(top), memory, jnp.int32(len(top.x)))
+        return State(top, Fronts.of(top, 1), memory, jnp.int32(len(top.x)))
 
-    def ask(self, state: State, ctx: Context) -> Batch:
-        rng, top, newest = ctx.rng, state.population.x, state.fronts.newest
-        (mean,) = state.memory.recall(rng, len(top))
-        target, pbest, r1, r2, F, CR = state.fronts.choose(
-            rng, newest.fitness.order(), state.size, mean
-        )
-        x = take(newest.x, target)
-        mutants = towards(x, take(top, pbest), take(newest.x, r1), take(top, r2), F)
+    def stage(self) -> tuple[Phase, ...]:
+        return Phase(self.ask, self.tell, generation=False), Phase(None, self._close)
+
+    def stage_cycle(self) -> dict[int, int]:
+        return {0: PARTS, 1: 1}
+
+    def stage_phase(self, state: Any) -> Array:
+        return (state.fronts.tried >= state.size).astype(jnp.int32)
+
+    def _count(self, state: Any) -> Array:
+        """The trials in the next part. Part j ends after ``j * size // PARTS`` of them."""
+        tried, size = state.fronts.tried, state.size
+        return -(-(tried + 1) * PARTS // size) * size // PARTS - tried
+
+    def ask(self, state: Any, ctx: Context) -> Batch:
+        batch = self.trials(state, -(-len(state.population.x) // PARTS), ctx)
+        return batch._replace(size=self._count(state))
+
+    def trials(self, state: Any, n: int, ctx: Context) -> Batch:
+        """``n`` trials. The notes are their targets, and what the memory learns from."""
+        rng, top, newest = ctx.rng, state.population.x, state.fronts.newest.x
+        (mean,) = state.memory.recall(rng, n)
+        target, pbest, r1, r2, F, CR = state.fronts.choose(rng, state.size, mean)
+        x = take(newest, target)
+        mutants = towards(x, take(top, pbest), take(newest, r1), take(top, r2), F)
         taken = binomial_mask(rng, x.shape, CR)
-        return Batch(jnp.where(taken, mutants, x), x, (target, taken.mean(axis=1, dtype=x.dtype)))
+        return Batch(jnp.where(taken, mutants, x), x, (target, [share_of(taken, x.dtype)]))
 
-    def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
-        target, realised = notes
-        state, gains = judge(state, trials, target, self.size_at(ctx.progress))
-        learned = (state.memory.current() + lehmer_mean(realised, scaled(gains), 1)) / 2
-        return state._replace(memory=state.memory.record(learned, state.fronts.success_rate))
+    def tell(self, state: Any, trials: Population, notes: tuple, ctx: Context) -> Any:
+        fronts = state.fronts.admit(trials, *notes, self._count(state), state.size)
+        return state._replace(fronts=fronts)
 
-    def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
+    def _close(self, state: Any, trials: None, notes: None, ctx: Context) -> Any:
+        size = jnp.maximum(4, jnp.floor(self.size_at(ctx.progress))).astype(jnp.int32)
+        fronts, top, (gains, *made) = state.fronts.close(state.population, state.size, size)
+        return self.learn(state._replace(population=top, fronts=fronts, size=size), gains, made)
+
+    def learn(self, state: Any, gains: Array, made: list[Array]) -> Any:
+        """The state with its memory updated from a generation's successes."""
+        CR = (state.memory.current() + lehmer_mean(made[0], scaled(gains), 1)) / 2
+        return state._replace(memory=state.memory.record(CR, state.fronts.success_rate))
+
+    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
         rate = state.fronts.success_rate
         return {**state.memory.means("CR"), "success rate": rate, "population": state.size}

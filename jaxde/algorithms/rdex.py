@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms import l_srtde
-from jaxde.algorithms.shrinking import Shrinking
+from jaxde.algorithms.l_srtde import LSRTDE
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Task, number, whole
+from jaxde.core.protocol import Batch, Context, Task, number
 from jaxde.core.struct import select
 from jaxde.numerics.abreast import barrier
 from jaxde.operators import take
 from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, ratio, scaled
-from jaxde.operators.crossover import binomial_mask
+from jaxde.operators.crossover import binomial_mask, share_of
 from jaxde.operators.fronts import Fronts, redrawn
 from jaxde.operators.mutation import column, towards
 
@@ -26,7 +25,7 @@ class State(NamedTuple):
     rho: Array  # the chance of the ordered mutation
 
 
-class RDEx(Shrinking):
+class RDEx(LSRTDE):
     """Tao, Yang, Zhao, Wang, Liu and Gao, first in the CEC 2025 bound-constrained track, as in
     their code. The report that comes with it describes another method.
 
@@ -34,8 +33,6 @@ class RDEx(Shrinking):
     the code's 0.1 on the competition's box. Jumps that leave the box are redrawn.
     """
 
-    repair: str = "redraw"
-    H: int = whole(5)
     jump_rate: float = number(0.4, 0, 1)
     jump_scale: float = number(0.0005, 0)
 
@@ -45,10 +42,10 @@ class RDEx(Shrinking):
     def init(self, population: Population, ctx: Context) -> State:
         top, memory = population.sorted(), Memory.filled(self.H, (1.0, 1.0), ctx.space.dtype)
         rho = jnp.full((), 0.7, ctx.space.dtype)
-        return State(top, Fronts.of(top), memory, jnp.int32(len(top.x)), rho)
+        return State(top, Fronts.of(top, 3), memory, jnp.int32(len(top.x)), rho)
 
-    def _choose_ordered(self, state: State, order: Array, target: Array, ctx: Context) -> Any:
-        rng, n, size = ctx.rng, len(order), state.size
+    def _choose_ordered(self, state: State, target: Array, ctx: Context) -> Any:
+        rng, n, size, order = ctx.rng, len(target), state.size, state.fronts.order
 
         def rank(shape: Any, among: Array) -> Array:  # weight size - rank: its sum, inverted
             b = size.astype(rng.dtype) + 0.5
@@ -63,12 +60,11 @@ class RDEx(Shrinking):
         centre, mean = state.memory._replace(slots=slots).recall(rng, n)
         return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]
 
-    def ask(self, state: State, ctx: Context) -> Batch:
+    def trials(self, state: State, n: int, ctx: Context) -> Batch:
         rng, top, newest = ctx.rng, state.population, state.fronts.newest
-        n, order = len(top.x), newest.fitness.order()
-        target, *plain = state.fronts.choose(rng, order, state.size, state.memory.recall(rng, n)[1])
+        target, *plain = state.fronts.choose(rng, state.size, state.memory.recall(rng, n)[1])
         ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
-        chosen = select(ordered, self._choose_ordered(state, order, target, ctx), plain)
+        chosen = select(ordered, self._choose_ordered(state, target, ctx), plain)
         pbest, r1, r2, F, CR = barrier(chosen)
         trio = [top[pbest], newest[r1], top[r2]]
         for i in 0, 1:  # The worst goes last. The other two are both added, in any order.
@@ -80,19 +76,15 @@ class RDEx(Shrinking):
         jump = column(rng.bernoulli(n, self.jump_rate) * self.jump_scale) * ctx.space.width
         taken = binomial_mask(rng, x.shape, CR)
         trials = jnp.where(taken, mutants, x + jump * rng.cauchy(x.shape))
-        return Batch(trials, x, (target, ordered, F, taken.mean(axis=1, dtype=x.dtype)))
+        return Batch(trials, x, (target, [share_of(taken, x.dtype), F, ordered.astype(x.dtype)]))
 
-    def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
-        target, ordered, F, realised = notes
-        told, gains = l_srtde.judge(
-            l_srtde.State(*state[:4]), trials, target, self.size_at(ctx.progress)
-        )
-        weights = scaled(gains)
+    def learn(self, state: State, gains: Array, made: list[Array]) -> State:
+        realised, F, ordered, weights = *made[:2], made[2] > 0, scaled(gains)
         CR = (state.memory.current()[1] + lehmer_mean(realised, weights, 1)) / 2
-        memory = state.memory.record((lehmer_mean(F, weights, 1), CR), told.fronts.success_rate)
+        memory = state.memory.record((lehmer_mean(F, weights, 1), CR), state.fronts.success_rate)
         share = ratio(jnp.sum(weights, where=ordered), weights.sum())
         rho = jnp.where((share > 0) & (jnp.sum(weights, where=~ordered) > 0), share, 0.7)
-        return State(told.population, told.fronts, memory, told.size, rho)
+        return state._replace(memory=memory, rho=rho)
 
     def parameters(self, state: State, ctx: Context) -> dict[str, Array]:
         return {**state.memory.means("F", "CR"), "rho": state.rho, "population": state.size}

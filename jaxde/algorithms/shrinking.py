@@ -1,6 +1,5 @@
 """What algorithms with a shrinking population share."""
 
-import functools
 from typing import Any, Self
 
 import jax
@@ -18,6 +17,8 @@ _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs mo
 def _written_over(whole: Array, part: Array) -> Array:
     if part.shape == whole.shape:
         return part
+    if not is_abreast():
+        return jax.lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), 0, 0)
     # Under vmap, an update of a slice would become a scatter.
     return jnp.concatenate([part.astype(whole.dtype), whole[len(part) :]])
 
@@ -45,9 +46,12 @@ class Shrinking(Algorithm):
         smaller = [self.population // _STAGE_RATIO**stage for stage in range(1, self.stages)]
         if is_abreast() and self.stages > 1:
             # Dead rows cost an accelerator as much as live ones. These steps leave the fewest.
-            count = self.stages + 2
+            count = self.stages + 4
             smaller = [int(self.population * (1 - k / count) ** 1.7) for k in range(1, count)]
-        return [self.population, *(height for height in smaller if height >= 16 - 8 * is_abreast())]
+        return [
+            self.population,
+            *(height for height in smaller if height >= (6 if is_abreast() else 16)),
+        ]
 
     def _slice(self, state: Any, height: int, ctx: Context) -> Any:
         def like() -> Any:
@@ -55,21 +59,43 @@ class Shrinking(Algorithm):
 
         return jax.tree.map(lambda a, b: a[: len(b)] if a.ndim else a, state, jax.eval_shape(like))
 
-    def _ask(self, height: int, state: Any, ctx: Context) -> Batch:
-        return self.ask(self._slice(state, height, ctx), ctx)._replace(size=state.size)
+    def stage(self) -> tuple[Phase, ...]:
+        """The phases of one stage. They are given its slice of the state."""
 
-    def _tell(self, height: int, state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
-        told = self.tell(self._slice(state, height, ctx), trials, notes, ctx)
-        return jax.tree.map(_written_over, state, told)
+        def ask(state: Any, ctx: Context) -> Batch:
+            return self.ask(state, ctx)._replace(size=state.size)
+
+        return (Phase(ask, self.tell),)
+
+    def stage_cycle(self) -> dict[int, int]:
+        """How those alternate; see ``cycles``."""
+        return {0: 1}
+
+    def stage_phase(self, state: Any) -> Array | int:
+        """Which of them comes next."""
+        return 0
+
+    def _on_slice(self, phase: Phase, height: int) -> Phase:
+        def ask(state: Any, ctx: Context) -> Batch:
+            assert phase.ask is not None
+            return phase.ask(self._slice(state, height, ctx), ctx)
+
+        def tell(state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
+            told = phase.tell(self._slice(state, height, ctx), trials, notes, ctx)
+            return jax.tree.map(_written_over, state, told)
+
+        return phase._replace(ask=phase.ask and ask, tell=tell)
 
     def phases(self) -> tuple[Phase, ...]:
-        return tuple(
-            Phase(functools.partial(self._ask, height), functools.partial(self._tell, height))
-            for height in self._heights()
-        )
+        return tuple(self._on_slice(p, height) for height in self._heights() for p in self.stage())
+
+    def cycles(self) -> list[dict[int, int]]:
+        firsts = range(0, len(self.phases()), len(self.stage()))
+        return [{first + k: n for k, n in self.stage_cycle().items()} for first in firsts]
 
     def phase(self, state: Any, ctx: Context) -> Array:
-        return jnp.sum(state.size <= jnp.array(self._heights())) - 1
+        stage = jnp.sum(state.size <= jnp.array(self._heights()), dtype=jnp.int32) - 1
+        return stage * len(self.stage()) + self.stage_phase(state)
 
     def converged(self, state: Any, ctx: Context) -> Array:
         return collapsed(state.population, ctx, state.size)

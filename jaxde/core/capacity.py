@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 
+MOST_DENSE = 200  # variables, for searches whose work grows with the square of their number
 _COPIES = 6  # the population in and out, trials, an archive and temporaries
 
 

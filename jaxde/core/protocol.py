@@ -25,6 +25,9 @@ class Task(NamedTuple):
     max_generations: int | None
     constrained: bool
     differentiable: bool
+    residuals: int = 0  # one-sided constraints whose values a local search can see
+    integers: bool = False
+    noisy: bool = False
 
 
 class Context(NamedTuple):
@@ -38,7 +41,10 @@ class Context(NamedTuple):
     remaining: Array  # evaluations left
     best: Population  # the best point before this batch
     tol: Array | None
-    gradient: Array | None = None  # in the `tell` of a phase that asks for it; NaN if unknown
+    # In `tell` alone:
+    gradient: Array | None = None  # at the rows for which the phase asks; NaN if unknown
+    residuals: Array | None = None  # for each row, constraints that hold where they are <= 0
+    jacobian: Array | None = None  # theirs, at the same rows as the gradient
 
 
 class Batch(NamedTuple):
@@ -48,6 +54,7 @@ class Batch(NamedTuple):
     parents: Array | None = None  # what midpoint repair moves towards
     notes: Any = None  # anything that `tell` needs, such as each trial's F
     size: Array | None = None  # only this many leading rows count; all by default
+    sloped: Array | None = None  # False does without the gradients that the phase may ask for
 
 
 class Phase(NamedTuple):
@@ -56,7 +63,7 @@ class Phase(NamedTuple):
     ask: Callable[[Any, Context], Batch] | None
     tell: Callable[[Any, Any, Any, Context], Any]
     generation: bool = True  # whether it counts as a generation
-    gradient: bool = False  # one point, evaluated with its gradient for the price of two
+    gradient: int = 0  # leading rows with a gradient, at twice the price; True: one, with no axis
 
 
 def number(default: float, low: float = -_LARGEST, high: float = _LARGEST) -> Any:
@@ -173,21 +180,39 @@ class Algorithm(Struct):
         """Adaptive parameters worth a place in the history."""
         return {}
 
+    def answer(self, state: Any, best: Population) -> Population:
+        """What the run reports, given the best point that it has seen."""
+        return best
+
+    def estimates(self, state: Any, ctx: Context) -> Array:
+        """Under noise: a few guesses at the minimiser, one a row."""
+        members = state if isinstance(state, Population) else getattr(state, "population", None)
+        return ctx.best.x[None] if members is None else centres(members)
+
     def converged(self, state: Any, ctx: Context) -> Array:
         """Whether ``tol`` is met."""
         return collapsed(state if isinstance(state, Population) else state.population, ctx)
 
 
-def describe(algorithm: Algorithm) -> str:
+def centres(population: Population) -> Array:
+    """The best member, and the centres of the best quarter and of all. A mean cancels noise."""
+    ranks, count = population.fitness.ranks(), jnp.sum(~jnp.isnan(population.fitness.value))
+    limits = jnp.maximum(jnp.stack([0 * count, count // 4, count]), 1).astype(jnp.int32)
+    return jnp.mean(
+        population.x[None] + jnp.zeros((3, 1, 1), population.x.dtype),
+        axis=1,
+        where=(ranks[None] < limits[:, None])[..., None],
+    )
+
+
+def describe(algorithm: Struct) -> str:
     """The name and every parameter, as stored files record them."""
     parts = []
     for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
         value = getattr(algorithm, field.name)
-        text = (
-            describe(value) if isinstance(value, Algorithm) else getattr(value, "__name__", value)
-        )
+        text = describe(value) if isinstance(value, Struct) else getattr(value, "__name__", value)
         parts.append(f"{field.name}={text!s}")
-    return f"{algorithm.name}({', '.join(sorted(parts))})"
+    return f"{getattr(algorithm, 'name', '')}({', '.join(sorted(parts))})"
 
 
 def collapsed(population: Population, ctx: Context, size: Array | None = None) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxde.numerics.abreast import is_abreast
+from jaxde.numerics.abreast import is_abreast, is_on_cpu
 
 T = TypeVar("T")
 
@@ -90,6 +90,22 @@ def put(tree: T, index: Any, row: Any) -> T:
         tree,
         row,
     )
+
+
+def put_rows(tree: T, places: Any, new: T, chosen: Any) -> T:
+    """Write the chosen rows of ``new`` to their places. Of two with one place, the later stays."""
+    if is_on_cpu():
+
+        def one(tree: T, entry: Any) -> tuple[T, None]:
+            place, row, wanted = entry
+            return put(tree, place, select(wanted, row, take(tree, place))), None
+
+        return jax.lax.scan(one, tree, (places, new, chosen))[0]
+    rows, entries = (
+        jnp.arange(n, dtype=jnp.int32) for n in (len(jax.tree.leaves(tree)[0]), len(places))
+    )
+    writer = jnp.where((rows[:, None] == places[None]) & chosen[None], entries[None], -1).max(1)
+    return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
 
 
 def is_traced(tree: Any) -> bool:

@@ -56,9 +56,11 @@ def tell(
         # Asking is pure, so the notes need no storing. XLA drops the trials, which are not read.
         batch, sloped = steps.propose(job, state, index), steps.phases(job)[index].gradient
         x, told = jax.tree.map(lambda a: a[: len(batch.x)], (asked.x, outside))
-        measured = evaluate(job, objective, state, x, asked.size, sloped, told)
-        return steps.absorb(job, state, index, batch._replace(x=x, size=asked.size), measured)
+        batch = batch._replace(x=x, size=asked.size)
+        measured = evaluate(job, objective, state, batch, sloped, told)
+        return steps.absorb(job, state, index, batch, measured)
 
+    state = steps.with_phase(job, state)
     live = (state.status == Status.RUNNING) & (asked.size > 0)
     state = lax.cond(live, lambda s: _by_phase(job, absorb, s, fuse), lambda s: s, state)
     for index, phase in enumerate(steps.phases(job)):

@@ -44,11 +44,11 @@ def advance(
             return steps.settle(job, state, index)
         batch = steps.propose(job, state, index)
         sloped = phases[index].gradient
-        measured = evaluate(job, objective, state, batch.x, batch.size, sloped, mesh=mesh)
+        measured = evaluate(job, objective, state, batch, sloped, mesh=mesh)
         return steps.absorb(job, state, index, batch, measured)
 
     if quota is not None and len(phases) > 2:
-        state = steps.with_phase(job, state)  # a checkpoint may come from the other layout
+        state = steps.with_phase(job, state)
     if is_abreast():
         return _in_lock_step(job, step, going, state, fresh=quota is None)
     return _in_turn(len(phases), step, going, state, fuse)

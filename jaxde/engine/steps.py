@@ -117,7 +117,11 @@ def propose(job: Job, state: State, index: int) -> Batch:
         raise TypeError(f"ask must return a jaxde.Batch, not {type(batch).__name__}")
     rng = Stream(state.key, job.space.dtype, "repair")
     x = repair(job.algorithm.repair, rng, job.space, batch.x.astype(rng.dtype), batch.parents)
-    size = jnp.minimum(len(x) if batch.size is None else batch.size, ctx.remaining)
+    left = ctx.remaining
+    if (sloped := phases(job)[index].gradient) and batch.sloped is not None:
+        batch = batch._replace(sloped=batch.sloped & (left >= 2 * sloped))
+        left -= jnp.where(batch.sloped, sloped, 0)
+    size = jnp.minimum(len(x) if batch.size is None else batch.size, left)
     # Under vmap a run that has ended, or is in another phase, passes through here too.
     live = (state.status == Status.RUNNING) & (state.phase == index)
     size = jnp.where(live, jnp.minimum(size, len(x)), 0).astype(jnp.int32)
@@ -137,21 +141,36 @@ def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured)
             suspect=select(strange.any(), batch.x[strange.argmax()], state.suspect)
         )
     trials = Population(batch.x, barrier(fitness))
-    cost = size if gradient is None else 2 * size
+    cost, first = size, state.nfev == 0
+    if gradient is not None:
+        cost += jnp.minimum(size, len(gradient)) * (
+            1 if batch.sloped is None else batch.sloped.astype(size.dtype)
+        )
     state = state._replace(nfev=state.nfev + cost, nit=state.nit + int(phase.generation))
 
-    ctx = context(job, state, "tell")
-    if phase.gradient:
-        unknown = jnp.full_like(job.space.lower, jnp.nan)
-        ctx = ctx._replace(gradient=unknown if gradient is None else gradient)
-    leader = trials.best()
+    ctx = context(job, state, "tell")._replace(**_derivatives(measured, phase, job))
+    told = _like(phase.tell(state.algorithm, trials, batch.notes, ctx), state.algorithm)
+    # A migrated run may draw a first population for a second time.
+    leader, first = trials.best(), index == 0 and first
+    best = select((leader.fitness < state.best.fitness) | first, leader, state.best)
     state = state._replace(
-        algorithm=_like(phase.tell(state.algorithm, trials, batch.notes, ctx), state.algorithm),
-        best=select(leader.fitness < state.best.fitness, leader, state.best) if index else leader,
-        witness=state.witness if index else fitness[size - 1],
+        algorithm=told,
+        best=job.algorithm.answer(told, best),
+        witness=state.witness if index else select(first, fitness[size - 1], state.witness),
         key=next_key(state.key, state.nfev),
     )
-    return _conclude(job, state, first=index == 0)
+    return _conclude(job, state, first)
+
+
+def _derivatives(measured: Measured, phase: Phase, job: Job) -> dict[str, Any]:
+    residuals, gradient, jacobian = measured[2:]
+    if phase.gradient and gradient is None:
+        gradient = jnp.full((int(phase.gradient), job.space.dim), jnp.nan, job.space.dtype)
+        if residuals is not None:
+            jacobian = jnp.repeat(gradient[:, None], residuals.shape[1], axis=1)
+    if phase.gradient is True:
+        gradient, jacobian = jax.tree.map(lambda a: a[0], (gradient, jacobian))
+    return {"residuals": residuals, "gradient": gradient, "jacobian": jacobian}
 
 
 def settle(job: Job, state: State, index: int) -> State:
@@ -166,7 +185,7 @@ def _like(new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
 
 
-def _conclude(job: Job, state: State, first: bool) -> State:
+def _conclude(job: Job, state: State, first: Any) -> State:
     ctx = context(job, state, "next")
     if state.history is not None:
         entries = history.record(state.history, _entry(job, state), ctx.progress, first)
@@ -180,13 +199,15 @@ def _conclude(job: Job, state: State, first: bool) -> State:
 
 
 def _following(job: Job, state: State, ctx: Context) -> Array:
+    if len(phases(job)) == 2:
+        return jnp.int32(1)
     return jnp.clip(
         1 + jnp.int32(job.algorithm.phase(state.algorithm, ctx)), 1, len(phases(job)) - 1
     )
 
 
 def with_phase(job: Job, state: State) -> State:
-    """The state with its phase worked out afresh."""
+    """The state with its phase worked out afresh: it may come from another layout or release."""
     following = _following(job, state, context(job, state, "next"))
     return state._replace(phase=jnp.where(state.phase == 0, 0, following))
 

@@ -6,9 +6,12 @@ each branch a wait for the host. Both ways give the same values.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxde.numerics import kernels
@@ -49,6 +52,23 @@ def barrier(value: T) -> T:
     if is_abreast():
         return value
     return kernels.opaque(value) if is_on_cpu() else lax.optimization_barrier(value)
+
+
+def when(condition: Any, fun: Callable[[T], T], value: T) -> T:
+    """``fun(value)`` if the condition holds, and else the value. A CPU changes it in place."""
+    if is_abreast():
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), fun(value), value)
+    if is_on_cpu():  # several kernels compile in parallel, and one runs faster
+        return kernels.once(condition, fun, value, inner=is_tuned())
+    return lax.cond(condition, fun, lambda same: same, value)
+
+
+def either(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+    """What one of the branches gives."""
+    if is_abreast():
+        return jax.tree.map(lambda *all_: lax.select_n(index, *all_), *(f() for f in branches))
+    fused = functools.partial(kernels.fused, inner=is_tuned()) if is_on_cpu() else lambda fun: fun
+    return lax.switch(index, [fused(lambda _, f=f: f()) for f in branches], ())
 
 
 def if_needed(needed: Callable[[], Any], fun: Callable[[T], T], value: T) -> T:

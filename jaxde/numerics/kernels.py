@@ -70,6 +70,9 @@ def _is_plain(equation: Any) -> bool:
         (e.primitive.name in _PLAIN or _is_inner_product(e))
         and extent(e) <= _LARGEST
         and not e.effects
+        and not (
+            e.primitive.name == "jit" and e.params["name"] == "as_kernel"
+        )  # none within another
         for e in (equation, *inner)
     )
 
@@ -117,7 +120,9 @@ def _call(jaxpr: Any, eqns: list[Any], values: dict[Any, Any], needed: Any, kern
 
     def as_kernel(*inputs: Any) -> list[Any]:
         # XLA aborts on a kernel that is left with an unused parameter. The barrier uses them all.
-        return _called(piece, opaque(list(inputs)))
+        outputs = _called(piece, opaque(list(inputs)))
+        # It also fails on one that ends in a loop which it has split among threads.
+        return opaque(outputs) if len(outputs) == 1 else outputs
 
     if kernel:
         outputs = jax.jit(as_kernel)(*_read(reads, values))
@@ -158,21 +163,47 @@ def _run(jaxpr: Any, consts: Any, structure: Any, state: Any, shortest: float = 
     return jax.tree.unflatten(structure, _read(jaxpr.outvars, values))
 
 
-def fused(fun: Callable[[Any], T]) -> Callable[[Any], T]:
-    """``fun``, with each stretch between sorts, matrix products and the like as one kernel."""
-    return lambda state: _run(*_traced(fun, state), state)
+def _whole(jaxpr: Any, consts: Any, structure: Any, state: Any) -> Any:
+    inputs = (*consts, *jax.tree.leaves(state))
+    return structure.unflatten(
+        _called(_part(jaxpr, invars=[*jaxpr.constvars, *jaxpr.invars]), inputs)
+    )
+
+
+def fused(fun: Callable[[Any], T], inner: bool = False) -> Callable[[Any], T]:
+    """``fun``, with each stretch between sorts, matrix products and the like as one kernel.
+
+    An ``inner`` function that has none of these is left to the kernel round it.
+    """
+
+    def wrapped(state: Any) -> T:
+        traced = _traced(fun, state)
+        return (_whole if inner and all(map(_is_plain, traced[0].eqns)) else _run)(*traced, state)
+
+    return wrapped
 
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
     """``lax.while_loop`` as one kernel if its body allows, and else with a fused body."""
-    jaxpr, consts, structure = traced = _traced(body, state)
-    if not all(map(_is_plain, jaxpr.eqns)):
+    traced = _traced(body, state)
+    if not all(map(_is_plain, traced[0].eqns)):
         return jax.lax.while_loop(going, functools.partial(_run, *traced), state)
+    loop = functools.partial(jax.lax.while_loop, going, functools.partial(_whole, *traced))
+    return _run(*_traced(loop, state), state, 1)
 
-    def once(state: T) -> T:
-        inputs = (*consts, *jax.tree.leaves(state))
-        return structure.unflatten(
-            _called(_part(jaxpr, invars=[*jaxpr.constvars, *jaxpr.invars]), inputs)
-        )
 
-    return _run(*_traced(functools.partial(jax.lax.while_loop, going, once), state), state, 1)
+def once(condition: Any, fun: Callable[[T], T], value: T, inner: bool) -> T:
+    """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
+    jaxpr, consts, structure = _traced(fun, value)
+
+    def body(pair: tuple[Any, T]) -> tuple[Any, T]:
+        # Tied to the loop's own flag, or XLA would compute what it can before the loop, always.
+        due, tied = opaque((pair[0], list(consts)))
+        plain = all(map(_is_plain, jaxpr.eqns))
+        return ~due, (_whole if plain else _run)(jaxpr, tied, structure, pair[1])
+
+    def loop(pair: tuple[Any, T]) -> tuple[Any, T]:
+        return jax.lax.while_loop(lambda pair: pair[0], body, pair)
+
+    start = condition, value
+    return (loop(start) if inner else _run(*_traced(loop, start), start, 1))[1]

@@ -6,7 +6,8 @@ from jax import Array, lax
 from jaxde.numerics.abreast import is_abreast, is_on_cpu, is_tuned
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
-_MOST_IN_KERNEL = 160  # the same on a CPU
+_MOST_IN_KERNEL = 640  # the same on a CPU
+_FEW = 32  # for which counting also compiles sooner
 _AT_ONCE = 4
 
 
@@ -41,7 +42,7 @@ def ranks(*keys: Array) -> Array:
     """Each entry's place in the order."""
     index = lax.iota(jnp.int32, len(keys[0]))
     if not (is_abreast() and len(index) <= _MOST_COUNTED):
-        return jnp.zeros_like(index).at[argsort(*keys)].set(index, unique_indices=True)
+        return inverse(argsort(*keys))
     others, own = (tuple(key[axes] for key in (*keys, index)) for axes in (None, (..., None)))
     return jnp.sum(_precedes(others, own), axis=1, dtype=jnp.int32)
 
@@ -54,13 +55,26 @@ def argsort(*keys: Array) -> Array:
     """
     n = len(keys[0])
     if is_abreast() and n <= _MOST_COUNTED:  # unlike a sort, counting fuses
-        index = lax.iota(jnp.int32, n)
-        return jnp.where(ranks(*keys)[None] == index[:, None], index[None], 0).sum(1, jnp.int32)
+        return inverse(ranks(*keys))
     if is_abreast():
         return _plain(*keys)
     if is_on_cpu():
         return _packed(*keys)
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
+
+
+def inverse(places: Array) -> Array:
+    """The inverse of a permutation."""
+    index = lax.iota(jnp.int32, len(places))
+    if is_abreast() and len(places) <= _MOST_COUNTED:
+        return jnp.where(places[None] == index[:, None], index[None], 0).sum(1, jnp.int32)
+    if not is_on_cpu():
+        return jnp.zeros_like(index).at[places].set(index, unique_indices=True)
+
+    def file(order: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.dynamic_update_index_in_dim(order, *entry, 0, allow_negative_indices=False), None
+
+    return lax.scan(file, index, (index, places))[0]  # a scatter would end the kernel
 
 
 def search_method(size: int) -> str:
@@ -97,7 +111,7 @@ def _packed(*keys: Array) -> Array:
 def _by_high_bits(key: Array, spare: int) -> Array:
     low = (1 << spare) - 1
     packed = (key & ~low) | lax.iota(key.dtype, len(key))
-    if is_tuned() and len(key) <= _MOST_IN_KERNEL:
+    if (is_tuned() and len(key) <= _MOST_IN_KERNEL) or (is_on_cpu() and len(key) <= _FEW):
         return _by_counting(packed)
     return (lax.sort(packed, is_stable=False) & low).astype(jnp.int32)
 
@@ -107,14 +121,11 @@ def _by_counting(key: Array) -> Array:
     n = len(key)
     others = jnp.pad(key, (0, -n % _AT_ONCE), constant_values=jnp.iinfo(key.dtype).max)
 
+    start = jnp.zeros(n, f"float{8 * key.dtype.itemsize}")  # whose masked sum is one instruction
+
     def count(places: Array, few: Array) -> tuple[Array, None]:
         for other in lax.split(few, [1] * _AT_ONCE):
-            places = lax.add(places, lax.convert_element_type(lax.lt(other, key), key.dtype))
+            places = lax.select(lax.lt(other, key), places + 1, places)
         return places, None
 
-    def file(order: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
-        return lax.dynamic_update_index_in_dim(order, *entry, 0, allow_negative_indices=False), None
-
-    places = lax.scan(count, jnp.zeros_like(key), others.reshape(-1, _AT_ONCE))[0]
-    index = lax.iota(jnp.int32, n)
-    return lax.scan(file, index, (index, places))[0]
+    return inverse(lax.scan(count, start, others.reshape(-1, _AT_ONCE))[0].astype(jnp.int32))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.settings import Settings
 from jaxde.core.struct import is_traced, leaves_in_order
 from jaxde.core.structure import Structure
@@ -96,12 +97,14 @@ class Assembly:
         terms = [self._constraint(given, constraint_args) for given in as_list(constraints)]
         calls = tuple(f.replace(limits=limits) for f, limits in terms if isinstance(f, Call))
         called = bound if isinstance(bound, Call) else None
+        room = 24 + 5 * self.structure.dim if calls and self.structure.dim <= MOST_DENSE else 0
         return Objective(
             bound if isinstance(bound, Traced) else None,
             tuple((f, limits) for f, limits in terms if isinstance(f, Traced)),
             np.asarray(offset, self.dtype) if offset else None,  # type: ignore[arg-type]
-            Hosted(called, calls) if called or calls else None,
+            Hosted(called, calls, room) if called or calls else None,
             violated_outside=bool(calls),
+            outside_residuals=room,
             noisy=noisy and called is None,
         )
 

@@ -61,6 +61,13 @@ class Limits(NamedTuple):
             excess = xp.where(values > upper, values - upper, lower - values)
             return xp.where((values >= lower) & (values <= upper), 0, excess)
 
+    def residuals(self, values: Any, xp: Any = jnp) -> Any:
+        """How far each entry is above its upper limit, then below its lower; -inf for no limit."""
+        lower, upper = (xp.asarray(side, values.dtype)[None] for side in (self.lower, self.upper))
+        with np.errstate(invalid="ignore"):
+            sides = (values - upper, upper), (lower - values, lower)
+            return xp.concatenate([xp.where(xp.isinf(b), -np.inf, a) for a, b in sides], axis=1)
+
 
 def as_list(constraints: Any) -> list[Any]:
     """None, one constraint or several, as a list."""

@@ -12,7 +12,9 @@ from jaxde.core.struct import Struct, is_traced, static
 from jaxde.objective.constraints import Limits
 from jaxde.objective.simulation import Simulation
 
-VALUE, VIOLATION, COLUMNS = range(3)  # of the matrix in which values come from outside
+VALUE, VIOLATION, COLUMNS = range(
+    3
+)  # of the matrix in which values come from outside; then residuals
 
 
 class Call(Struct):
@@ -31,6 +33,7 @@ class Hosted(Struct):
 
     fun: Call | None
     constraints: tuple[Call, ...]
+    room: int = static(default=0)  # for residuals, whose number shows only when they are called
 
     @property
     def simulations(self) -> list[Simulation]:
@@ -39,7 +42,7 @@ class Hosted(Struct):
 
     def evaluate(self, x: np.ndarray, deadline: float = math.inf) -> np.ndarray:
         """A row for each point; fewer if the deadline passes."""
-        found = np.zeros((len(x), COLUMNS))
+        found, residuals = np.zeros((len(x), COLUMNS)), []
         if self.fun:
             values = self.fun(x, deadline)
             found, deadline = found[: len(values)], math.inf
@@ -49,6 +52,9 @@ class Hosted(Struct):
             outputs = call(x[: len(found)], deadline)
             found, deadline = found[: len(outputs)], math.inf
             found[:, VIOLATION] += call.limits.excess(outputs, np).sum(axis=1)
+            residuals.append(_limited(call.limits, outputs))
+        if self.room:
+            found = np.hstack([found, _fitted([r[: len(found)] for r in residuals], self.room)])
         with np.errstate(over="ignore"):
             return found.astype(x.dtype)
 
@@ -68,7 +74,9 @@ class Hosted(Struct):
             )
             return Hosted._padded(*given).view(np.uint32)
 
-        words = jax.ShapeDtypeStruct((len(x), COLUMNS * x.dtype.itemsize // 4), jnp.uint32)
+        words = jax.ShapeDtypeStruct(
+            (len(x), (COLUMNS + self.room) * x.dtype.itemsize // 4), jnp.uint32
+        )
         found = jax.pure_callback(
             callback, words, *map(_as_words, leaves), vmap_method="sequential"
         )
@@ -77,7 +85,7 @@ class Hosted(Struct):
         )
 
     def _padded(self, x: np.ndarray, size: Any) -> np.ndarray:
-        found = np.zeros((len(x), COLUMNS), x.dtype)
+        found = np.zeros((len(x), COLUMNS + self.room), x.dtype)
         if size := int(size):
             found[:size] = self.evaluate(x[:size])
         return found
@@ -101,6 +109,21 @@ class Hosted(Struct):
         return jax.pure_callback(
             close, jax.ShapeDtypeStruct(count.shape, count.dtype), count, vmap_method="expand_dims"
         )
+
+
+def _limited(limits: Limits, outputs: np.ndarray) -> np.ndarray:
+    """The residuals of the sides that have a limit."""
+    sides = [np.broadcast_to(side, outputs.shape[1:]) for side in (limits.upper, limits.lower)]
+    return limits.residuals(outputs, np)[:, np.isfinite(np.concatenate(sides))]
+
+
+def _fitted(parts: list[np.ndarray], room: int) -> np.ndarray:
+    """So many columns. Where there are more residuals, a column holds the largest of several."""
+    residuals = np.hstack(parts)
+    n, count = residuals.shape
+    padded = np.full((n, max(1, -(-count // room)) * room), -np.inf)
+    padded[:, :count] = residuals
+    return padded.reshape(n, -1, room).max(axis=1)
 
 
 def _as_words(array: Array) -> Array:

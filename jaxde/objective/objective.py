@@ -1,6 +1,7 @@
 """The objective and the constraints together: from a batch of points to their fitness."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxde.core.struct import Struct, static
 from jaxde.numerics.random import Stream
 from jaxde.objective.constraints import Limits
-from jaxde.objective.hosted import VALUE, VIOLATION, Hosted
+from jaxde.objective.hosted import COLUMNS, VALUE, VIOLATION, Hosted
 from jaxde.objective.traced import Traced
 
 
@@ -26,6 +27,7 @@ class Objective(Struct):
     offset: Array | None = None  # subtracted from the values of a problem whose optimum is not 0
     hosted: Hosted | None = None
     violated_outside: bool = static(default=False)
+    outside_residuals: int = static(default=0)
     noisy: bool = static(default=False)
     fast_math: bool = static(default=False)  # with vectorised elementary functions
 
@@ -52,7 +54,7 @@ class Objective(Struct):
     def differentiable(self) -> bool:
         """Whether a local search can use its gradient."""
         plain = not self.noisy and not self.on_host
-        return plain and self.fun is not None and self.fun.program.differentiable
+        return plain and all(program.differentiable for program in self.programs)
 
     def noise(self, rng: Stream, n: int) -> Array | None:
         """The bits of one key per point, if the problem wants keys."""
@@ -64,12 +66,30 @@ class Objective(Struct):
         values = outside[:, VALUE] if self.fun is None else self.fun(x, keys, self.fast_math)[:, 0]
         return values if self.offset is None else values - self.offset
 
-    def violations(self, x: Array, outside: Any = None) -> Array | None:
-        """The total violation at each row; None without constraints."""
-        excess = [
-            limits.excess(fun(x, None, self.fast_math)).sum(axis=1)
-            for fun, limits in self.constraints
-        ]
+    @property
+    def columns(self) -> int:
+        """The width of ``outside``."""
+        return COLUMNS + self.outside_residuals
+
+    @property
+    def residuals(self) -> int:
+        """The number of one-sided constraints that ``violations`` gives."""
+        sizes = (math.prod(fun.program.shape) for fun, _ in self.constraints)
+        return 2 * sum(sizes) + self.outside_residuals
+
+    def violations(self, x: Array, outside: Any = None) -> tuple[Array | None, Array | None]:
+        """At each row the total violation, and the residuals. Both are None without constraints."""
+        outputs = [(limits, fun(x, None, self.fast_math)) for fun, limits in self.constraints]
+        excess = [limits.excess(values).sum(axis=1) for limits, values in outputs]
+        residuals = [limits.residuals(values) for limits, values in outputs]
         if self.violated_outside:
             excess.append(outside[:, VIOLATION])
-        return functools.reduce(jnp.add, excess) if excess else None
+            residuals.append(outside[:, COLUMNS:])
+        if not excess:
+            return None, None
+        return functools.reduce(jnp.add, excess), jnp.concatenate(residuals, axis=1)
+
+    def jacobian(self, x: Array) -> Array | None:
+        """That of the residuals, at each row."""
+        parts = [jax.vmap(jax.jacrev(lambda a, f=f: f(a[None])[0]))(x) for f, _ in self.constraints]
+        return jnp.concatenate([a for part in parts for a in (part, -part)], 1) if parts else None

@@ -27,6 +27,11 @@ def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
     return jnp.where(offset < 0, offset + dim, offset) <= last
 
 
+def share_of(mask: Array, dtype: Any) -> Array:
+    """The share of its coordinates that each row takes."""
+    return mask.sum(axis=1, dtype=jnp.int32).astype(dtype) / mask.shape[1]
+
+
 def binomial(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
     """Binomial crossover. ``CR`` is a number, or one per member."""
     return jnp.where(binomial_mask(rng, parents.shape, CR), mutants, parents)

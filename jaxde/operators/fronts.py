@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Population
-from jaxde.core.struct import take
+from jaxde.core.struct import put_rows, take
 from jaxde.numerics.abreast import barrier
 from jaxde.numerics.random import Stream
+from jaxde.numerics.sorting import inverse
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct, rows
 from jaxde.operators.survival import trimmed
@@ -28,62 +29,76 @@ def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Any) 
     def unless_taken(index: Array, other: Array) -> Array:
         return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
 
-    draws = barrier(draw((_DRAWS, len(taken[0]))))
-    index = functools.reduce(unless_taken, draws)
+    draws = barrier(draw((len(taken[0]), _DRAWS)))
+    index = functools.reduce(unless_taken, draws.T)
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
     return barrier(index)
 
 
 class Fronts(NamedTuple):
-    """The newest successes in a ring, with the place where the next one goes."""
+    """The newest successes in a ring, and what this generation has added to it."""
 
     newest: Population
-    pointer: Array
-    success_rate: Array
+    pointer: Array  # where the next success goes
+    success_rate: Array  # of the last generation
+    order: Array  # of the ring, as this generation began
+    notes: Array  # for each row of the ring: its gain, and what its trial was made with
+    tried: Array
+    wins: Array
 
     @classmethod
-    def of(cls, population: Population) -> Self:
-        """Begin with the sorted first population."""
-        return cls(population, jnp.int32(0), jnp.full((), 0.5, population.x.dtype))
+    def of(cls, population: Population, notes: int) -> Self:
+        """Begin with the sorted first population, and room for so many notes."""
+        (n, _), zero, dtype = population.x.shape, jnp.int32(0), population.x.dtype
+        blank = jnp.zeros((n, 1 + notes), dtype)
+        return cls(population, zero, jnp.full((), 0.5, dtype), rows(n), blank, zero, zero)
 
-    def choose(self, rng: Stream, order: Array, size: Array, CR: Array) -> tuple[Array, ...]:
-        """L-SRTDE's target, pbest, r1, r2, F and CR for each trial."""
-        n, rate = len(order), self.success_rate
+    def choose(self, rng: Stream, size: Array, CR: Array) -> tuple[Array, ...]:
+        """L-SRTDE's target, pbest, r1, r2, F and CR, for a trial at each of these mean rates."""
+        n, rate = len(CR), self.success_rate
         target = rng.integers(n, size)
         elite = jnp.maximum(2, jnp.floor(0.7 * size * jnp.exp(-7 * rate))).astype(jnp.int32)
         (pbest,) = distinct(rng, n, 1, elite, avoid=[target])
 
         def by_rank(shape: Any) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
             share = rng.exponential(shape) / 3
-            return take(
-                order, jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32)
-            )
+            rank = jnp.minimum((share - jnp.floor(share)) * size, size - 1)
+            return take(self.order, rank.astype(jnp.int32))
 
         r1 = redrawn(by_rank, pbest, size=size)
         (r2,) = distinct(rng, n, 1, size, avoid=[pbest, r1])
         F = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(n), 0, 1)
         return target, pbest, r1, r2, F, draw_cr(rng, n, CR, 0.05)
 
-    def admit(self, trials: Population, won: Array, size: Array, new_size: Array) -> Self:
-        """Write the successes round the ring, then drop the worst rows and keep the order."""
-        n, count = len(won), won.sum(dtype=jnp.int32)
-        ahead = rows(n) - self.pointer
-        turn = jnp.where(ahead < 0, ahead + size, ahead)
-        winners = _leading(won)
-        written = (turn < count) & (rows(n) < size)
-        newest = self.newest.accept(trials[take(winners, jnp.minimum(turn, n - 1))], written)
+    def admit(self, trials: Population, target: Array, notes: Any, count: Any, size: Array) -> Self:
+        """Judge the first ``count`` trials, and write the successes round the ring."""
+        rivals = self.newest.fitness[target]
+        won = (trials.fitness <= rivals) & (rows(len(target)) < count)
+        notes = jnp.stack([rivals.gain(trials.fitness), *notes], axis=1, dtype=self.notes.dtype)
+        wins = jnp.cumsum(won, dtype=jnp.int32)
+        places = lax.rem(self.pointer + wins + size - 1, size)
+        newest, notes = put_rows((self.newest, self.notes), places, (trials, notes), won)
+        pointer, tried = lax.rem(self.pointer + wins[-1], size), self.tried + count
+        return self._replace(
+            newest=newest, notes=notes, pointer=pointer, tried=tried, wins=self.wins + wins[-1]
+        )
 
-        def shrink() -> Population:
-            stays = jnp.zeros(n, bool).at[newest.fitness.order()].set(rows(n) < new_size)
-            return trimmed(newest[_leading(stays)], new_size)
-
-        newest = lax.cond(new_size < size, shrink, lambda: newest)
-        pointer = (self.pointer + count) % size % new_size
-        return type(self)(newest, pointer, (count / size).astype(trials.x.dtype))
-
-
-def _leading(chosen: Array) -> Array:
-    """The chosen indices in order, then the others."""
-    n = len(chosen)
-    return lax.sort(jnp.where(chosen, rows(n), rows(n) + n), is_stable=False) % n
+    def close(
+        self, top: Population, size: Array, new_size: Array
+    ) -> tuple[Self, Population, Array]:
+        """End a generation. Also gives the new best points, and the notes of its successes."""
+        n, zero = len(top.x), jnp.int32(0)
+        behind = self.pointer - 1 - rows(n)
+        fresh = (jnp.where(behind < 0, behind + size, behind) < self.wins) & (rows(n) < size)
+        top = top.merge(self.newest.replace(fitness=self.newest.fitness.only(fresh)))
+        # The ring loses its worst rows, and keeps its order.
+        order = self.newest.fitness.order()
+        stays = inverse(order) < new_size
+        kept = jnp.cumsum(stays, dtype=jnp.int32)
+        places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
+        newest = trimmed(self.newest[inverse(places)], new_size)
+        rate = (self.wins / self.tried).astype(top.x.dtype)
+        pointer, order = lax.rem(self.pointer, new_size), take(places, order)
+        closed = type(self)(newest, pointer, rate, order, self.notes, zero, zero)
+        return closed, trimmed(top, new_size), jnp.where(fresh[None], self.notes.T, 0)

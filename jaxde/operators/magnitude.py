@@ -29,4 +29,5 @@ def sample_by_magnitude(rng: Stream, space: Space, n: int) -> Array:
 
 def natural_scale(x: Array, space: Space) -> Array:
     """The size of a large step from ``x``: its own magnitude for such variables, else the range."""
-    return jnp.where(_is_wide(space), jnp.minimum(2 * jnp.abs(x), space.width), space.width)
+    wide, width = (jnp.broadcast_to(a, x.shape) for a in (_is_wide(space), space.width))
+    return jnp.where(wide, jnp.minimum(2 * jnp.abs(x), width), width)

@@ -10,7 +10,6 @@ from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys_on_host
 from jaxde.engine import outcome, steps
 from jaxde.engine.job import Asked, Job, State
-from jaxde.objective.hosted import COLUMNS
 from jaxde.objective.objective import Objective
 from jaxde.runtime.layout import Layout
 from jaxde.runtime.programs import compiled
@@ -76,7 +75,7 @@ class Runner:
             space, shape = self.job.space, self.layout.shape
             blank: Any = np.zeros((*shape, self.compiled.rows, space.dim), space.dtype)
             lane.asked = Asked(blank, np.zeros(shape, np.int32))  # type: ignore[arg-type]
-            self.tell(lane, np.zeros((0, COLUMNS)))
+            self.tell(lane, np.zeros((0, self.objective.columns)))
         return self.job.space.rounded(np.asarray(lane.asked.x)[lane.counted()], np)
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:

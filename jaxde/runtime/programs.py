@@ -18,7 +18,6 @@ from jaxde.engine import exchange, loop, steps
 from jaxde.engine.job import Asked, Job, State
 from jaxde.engine.packing import Packing
 from jaxde.numerics import abreast, kernels
-from jaxde.objective.hosted import COLUMNS
 from jaxde.objective.objective import Objective
 from jaxde.runtime.layout import Layout
 
@@ -97,7 +96,8 @@ def _compile(
     given: Any = form.nfev
     if on_host:
         x, outside = (
-            jax.ShapeDtypeStruct((rows, n), dtype) for n in (example[0].space.dim, COLUMNS)
+            jax.ShapeDtypeStruct((rows, n), dtype)
+            for n in (example[0].space.dim, example[1].columns)
         )
         given = Asked(x, form.phase), outside  # type: ignore[arg-type]
     common, own = jax.eval_shape(lambda a, b: (shared.pack(a), states.pack(b)), example, form)

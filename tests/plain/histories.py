@@ -132,7 +132,7 @@ def cnepsin(run, LP=20):
 def first_free(draws, size, *taken):
     """For each trial the first draw that is not taken. After four, the next free index."""
     found = []
-    for own, *others in zip(draws.T, *taken, strict=True):
+    for own, *others in zip(draws, *taken, strict=True):
         found.append(next(j for j in [*own, *(own[-1] + [1, 2]) % size] if j not in others))
     return np.array(found)
 
@@ -142,34 +142,39 @@ def l_srtde(run, rdex=False):
     T, fT = x[ranked(f)], np.sort(f)
     X, fX, w, SR, M, k, rho = T.copy(), fT.copy(), 0, 0.5, np.ones((5, 2)), 0, 0.7
     while True:
-        draw, n, order = run.draws("ask"), len(X), ranked(fX)
-        mean, c = M[draw.below(n, 5), 1], draw.below(n, n)
-        (pb,) = draw.others(1, max(2, math.floor(0.7 * n * math.exp(-7 * SR))), c[:, None])
-        # The fraction of an exponential deviate has the density exp(-3 share) on (0, 1).
-        shares = -np.log(draw.uniform((4, run.n), bits=23)[:, :n]) / 3 % 1
-        r1 = first_free(order[(shares * n).astype(int)], n, pb)
-        (r2,) = draw.others(1, n, zip(pb, r1, strict=True))
-        F, CR = 0.4 + 0.25 * math.tanh(5 * SR) + 0.02 * draw.normal(n), draw.CR(n, mean, 0.05)
-        ordered = np.zeros(n, bool)
-        if rdex:
-            ordered = draw.chance(n, rho) & (run.t >= 0.7)
-            late = ordered_choices(draw, run, order, c, M)
-            pb, r1, r2, F, CR = map(np.where, [ordered] * 5, late, (pb, r1, r2, F, CR))
-        trio = np.array([T[pb], X[r1], T[r2]])
-        for i in np.flatnonzero(ordered):
-            trio[:, i] = trio[ranked([fT[pb[i]], fX[r1[i]], fT[r2[i]]]), i]
-        v, rest = X[c] + F[:, None] * (trio[0] - X[c] + trio[1] - trio[2]), X[c]
-        jumps = draw.chance(n, 0.4) if rdex else None
-        taken = draw.binomial(*X.shape, CR)
-        if rdex:
-            rest = rest + jumps[:, None] * 0.0005 * (run.high - run.low) * draw.cauchy(X.shape)
-        u, fu, _ = run.evaluate(np.where(taken, v, rest), "redraw")
-        won, gains = fu <= fX[c], np.maximum(fX[c] - fu, 0)
-        for i in np.flatnonzero(won):
-            X[w], fX[w], w = u[i], fu[i], (w + 1) % n
+        n, order, record, first = len(X), ranked(fX), [], w
+        for m in filter(None, np.diff(np.arange(9) * n // 8)):
+            draw = run.draws("ask")
+            mean, c = M[draw.below(m, 5), 1], draw.below(m, n)
+            (pb,) = draw.others(1, max(2, math.floor(0.7 * n * math.exp(-7 * SR))), c[:, None])
+            # The fraction of an exponential deviate has the density exp(-3 share) on (0, 1).
+            shares = -np.log(draw.uniform((m, 4), bits=23)) / 3 % 1
+            r1 = first_free(order[(shares * n).astype(int)], n, pb)
+            (r2,) = draw.others(1, n, zip(pb, r1, strict=True))
+            F, CR = 0.4 + 0.25 * math.tanh(5 * SR) + 0.02 * draw.normal(m), draw.CR(m, mean, 0.05)
+            ordered = np.zeros(m, bool)
+            if rdex:
+                ordered = draw.chance(m, rho) & (run.t >= 0.7)
+                late = ordered_choices(draw, run, order, c, M)
+                pb, r1, r2, F, CR = map(np.where, [ordered] * 5, late, (pb, r1, r2, F, CR))
+            trio = np.array([T[pb], X[r1], T[r2]])
+            for i in np.flatnonzero(ordered):
+                trio[:, i] = trio[ranked([fT[pb[i]], fX[r1[i]], fT[r2[i]]]), i]
+            v, rest = X[c] + F[:, None] * (trio[0] - X[c] + trio[1] - trio[2]), X[c]
+            jumps = draw.chance(m, 0.4) if rdex else None
+            taken = draw.binomial(*v.shape, CR)
+            if rdex:
+                rest = rest + jumps[:, None] * 0.0005 * (run.high - run.low) * draw.cauchy(v.shape)
+            last = m + sum(len(part[0]) for part in record) == n
+            u, fu, _ = run.evaluate(np.where(taken, v, rest), "redraw", generation=last)
+            record.append((u, fu, fu <= fX[c], np.maximum(fX[c] - fu, 0), taken, F, ordered))
+            for i in np.flatnonzero(fu <= fX[c]):
+                X[w], fX[w], w = u[i], fu[i], (w + 1) % n
+        u, fu, won, gains, taken, F, ordered = map(np.concatenate, zip(*record, strict=True))
         SR, size = won.mean(), max(4, math.floor(run.n + (4 - run.n) * run.t))
         stay, w = np.sort(ranked(fX)[:size]), w % size
-        T, fT = np.concatenate([T, u[won]]), np.concatenate([fT, fu[won]])
+        new = np.sort((first + np.arange(won.sum())) % n)  # equal values keep the ring's order
+        T, fT = np.concatenate([T, X[new]]), np.concatenate([fT, fX[new]])
         X, fX, T, fT = X[stay], fX[stay], T[ranked(fT)[:size]], np.sort(fT)[:size]
         if won.any():
             rate = (M[k, 1] + lehmer(taken.mean(axis=1), gains, 1)) / 2
@@ -180,14 +185,14 @@ def l_srtde(run, rdex=False):
 
 def ordered_choices(draw, run, order, c, M):
     """RDEx's pb, r1, r2, F and CR."""
-    n = len(order)
+    n, m = len(order), len(c)
 
     def ranks(among):
-        return draw.weighted((4, run.n), n - np.arange(among))[:, :n]
+        return draw.weighted((m, 4), n - np.arange(among))
 
     elite = max(2, math.floor(0.17 * n * (1 - run.t / 2)))
     pb = first_free(ranks(elite), elite, c)
     r1 = first_free(order[ranks(n)], n, pb)
     r2 = first_free(ranks(n), n, pb, r1)
-    centre, mean = np.array([*M, (0.9, 0.9)])[draw.below(n, 6)].T
-    return pb, r1, r2, draw.F(n, centre), draw.CR(n, mean)
+    centre, mean = np.array([*M, (0.9, 0.9)])[draw.below(m, 6)].T
+    return pb, r1, r2, draw.F(m, centre), draw.CR(m, mean)

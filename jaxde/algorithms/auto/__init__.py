@@ -1,0 +1,106 @@
+"""The default algorithm: its parameters, and the sizes that follow from a job."""
+
+from typing import Any
+
+from jaxde.algorithms.auto.portfolio import Portfolio
+from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL, Shares
+from jaxde.core.capacity import MOST_DENSE
+from jaxde.core.protocol import Algorithm, Task, number, whole
+from jaxde.operators.local import Local
+
+_LONG = 50_000  # evaluations, from which steps in sequence cost more than narrow batches gain
+_SHORT = 2_000  # below this, even sixteen rows leave too few generations
+_MANY = 20  # variables, from which a long run's batches are twice as wide
+_FEW = 6  # below this the classic DE does the work of L-SRTDE and the axes, and compiles sooner
+_EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
+_MATURE = 5_000  # evaluations a variable, with fewer of which DE does not converge
+_LARGE_GENERATIONS = 70  # for each variable, that the budget would give the large strategy
+_RIDERS = 3  # descents in a wide batch. With their gradients they cost about `descent_share`
+
+
+class Auto(Algorithm):
+    """The default: five searches that advance together, and start afresh once they have converged.
+
+    - Descents (BFGS, or SQP with constraints), from the best point, near it, and from random ones.
+    - An evolution strategy, in turn with a small population for narrow valleys, and a large one
+      for a trend beneath many local minima.
+    - L-SRTDE, a DE for hard problems of many variables.
+    - The classic DE/rand/1/exp, for chained variables and integers.
+    - A search along the axes, if the variables turn out not to interact.
+
+    Each batch goes to the search that is furthest behind its share of the budget. The shares are
+    starting points: that of a search which leads is raised, and L-SRTDE's grows with the number of
+    variables. A share of 0 turns a search off.
+
+    Args:
+        descent_share: the descents' share, from 0 to 1.
+        small_share: the small strategy's.
+        de_share: that of the two DEs together, from 0.001 to 1.
+        large_share: the large strategy's.
+        classic: the part of ``de_share`` that goes to DE/rand/1/exp, from 0 to 1.
+        small_size: the rows of a batch, and so the small strategy's population; at least 4. With
+            0 it is 8 to 64, by the budget. Raise it to keep more workers busy.
+        large_size: the large strategy's population; with 0, by the budget.
+        population: the first population, which L-SRTDE begins with.
+        repair: unused; stray variables are drawn anew.
+        searches: unused.
+        differences: unused.
+    """
+
+    uses_gradient = True
+
+    descent_share: float = number(0.15, 0, 1)
+    small_share: float = number(0.15, 0, 1)
+    de_share: float = number(0.2, 0.001, 1)
+    large_share: float = number(0.5, 0, 1)
+    classic: float = number(0.5, 0, 1)
+    small_size: int = whole(0, least=0)
+    large_size: int = whole(0, least=0)
+    searches: tuple[int, ...] = (DE,)  # stored studies name these two
+    differences: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.searches, tuple) or not set(self.searches) <= set(range(4)):
+            raise ValueError(f"searches is chosen from the job: leave out {self.searches!r}")
+
+    def _evals(self, task: Task) -> int:
+        return task.max_evals or 32 * (task.max_generations or 1)
+
+    def _width(self, task: Task) -> int:
+        """Multiples of eight, which suit pools of workers."""
+        evals = self._evals(task)
+        if self.small_size:
+            return max(4, self.small_size)
+        if evals < _LONG:
+            return 8 if evals < _SHORT or task.dim <= 3 else 16
+        return 32 if task.dim < _MANY else 64
+
+    def default_population(self, task: Task) -> int:
+        most = min(20 * task.dim + 100, 1000) * (task.dim >= _FEW)
+        return max(self._width(task), min(self._evals(task) // _EVALS_A_MEMBER, most))
+
+    def prepare(self, task: Task) -> Any:
+        evals, width, modest = self._evals(task), self._width(task), task.dim <= MOST_DENSE
+        local = Local.of(task, max(1, width // (task.dim + 1)))
+        if not (local.differences or local.residuals):
+            local = local._replace(lanes=_RIDERS if width >= 32 else 1)
+        large = self.large_size or min(evals // (_LARGE_GENERATIONS * task.dim), 400)
+        possible = {
+            DESCENT: (modest or task.differentiable) and not task.noisy,
+            SMALL: modest,
+            DE: task.dim >= _FEW,
+            LARGE: modest and (bool(self.large_size) or 7 * large >= 3 * width),
+            AXES: task.dim >= _FEW and not task.noisy,
+            CLASSIC: True,
+        }
+        shares = self.descent_share, self.small_share, self.de_share, self.large_share, self.classic
+        return Portfolio(
+            population=self.population or self.default_population(task),
+            shares=Shares(*shares, maturity=min(1.0, evals / (_MATURE * task.dim))),
+            batches=float(max(1 if self.large_size else 2, round(large / width))),
+            width=width,
+            local=local,
+            searches=tuple(search for search, found in possible.items() if found),
+            noisy=task.noisy,
+        )

@@ -1,0 +1,93 @@
+"""A search along the axes, for variables that do not interact, and for integers and choices.
+
+Each row changes one variable of a base point, and the next base takes all changes that helped.
+One row makes two changes at once: if their effects add up, the objective looks separable.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxde.core.fitness import Population
+from jaxde.core.protocol import Batch, Context
+from jaxde.core.struct import take
+from jaxde.numerics.abreast import barrier
+from jaxde.operators.indices import rows
+
+_NEAR = 4  # one sweep in so many stays near the base; the others go anywhere in the range
+_DECADES = 4.0  # below the range, over which the near changes spread
+_GOLDEN = np.uint32(2654435769)  # of 2^32. Its multiples cover a range more evenly than chance
+_ADDITIVE = 1e-4  # the relative error up to which effects count as adding up
+_PATIENCE = 300  # changes of each variable, which find a basin that fills a 200th of its range
+_EXTRA = 2  # rows: the base, and the double change
+
+
+class Axes(NamedTuple):
+    base: Array
+    foretold: Array  # its value, if gains add up
+    count: Array  # changes tried
+    origin: Array  # of the sequence of far changes
+    fruitless: Array  # changes since a large one last helped
+    additive: Array  # a running mean of the tests
+
+    @classmethod
+    def start(cls, x: Array, ctx: Context) -> Self:
+        """Nothing is known yet."""
+        zero = jnp.zeros((), x.dtype)
+        return cls(x, zero + jnp.nan, jnp.uint32(0), ctx.rng.bits(), zero, zero + 0.5)
+
+    @property
+    def promising(self) -> Array:
+        """Whether the objective looks separable, and large changes have not stopped helping."""
+        return (self.additive > 0.6) & (self.fruitless < _PATIENCE * len(self.base))
+
+    def _variables(self, n: int) -> tuple[Array, Array]:
+        """The variable that each row changes, and how many changes of it came before."""
+        serial, dim = self.count + lax.iota(jnp.uint32, n), np.uint32(len(self.base))
+        return lax.rem(serial, dim).astype(jnp.int32), lax.div(serial, dim)
+
+    def ask(self, n: int, ctx: Context) -> Batch:
+        """The base, the next two rows' changes together, and ``n - 2`` single changes."""
+        space, (variable, sweep) = ctx.space, barrier(self._variables(n))
+        base = jnp.where(self.foretold <= ctx.best.fitness.value, self.base, ctx.best.x)
+        own, low, width = take((base, space.low, space.width), variable)
+        even = (((sweep - sweep // _NEAR) * _GOLDEN + self.origin) >> 8).astype(
+            base.dtype
+        ) * 2.0**-24
+        side = ctx.rng.uniform(n, -1, 1)
+        near = own + width * jnp.sign(side) * jnp.exp(-_DECADES * math.log(10) * jnp.abs(side) - 1)
+        value = barrier(jnp.where(sweep % _NEAR == _NEAR - 1, near, low + even * width))
+        changed = rows(len(base))[None] == variable[:, None]
+        x = jnp.where(changed & (rows(n) >= _EXTRA)[:, None], value[:, None], base[None])
+        both = jnp.where(changed[2], value[2], jnp.where(changed[3], value[3], base))
+        return Batch(jnp.where((rows(n) == 1)[:, None], barrier(both)[None], x))
+
+    def tell(self, trials: Population, ctx: Context) -> Self:
+        """Merge the best change of each variable."""
+        (n, dim), first, variable = trials.x.shape, trials[0], self._variables(len(trials.x))[0]
+        gains = barrier(jnp.where(rows(n) >= _EXTRA, first.fitness.gain(trials.fitness), 0))
+        table = jnp.where(rows(dim)[:, None] == variable[None], gains[None], 0)
+        top = barrier(table.max(axis=1))
+        winner = barrier(jnp.where(table == top[:, None], rows(n)[None], 0).max(axis=1))
+        base = jnp.where(top > 0, take(trials.x.ravel(), winner * dim + rows(dim)), first.x)
+        value = first.fitness.value
+        both, a, b = trials.fitness.value[1:4] - value
+        lesser, rounding = (
+            jnp.minimum(jnp.abs(a), jnp.abs(b)),
+            10 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + jnp.abs(both)),
+        )
+        added = (jnp.abs(both - a - b) <= _ADDITIVE * lesser + rounding) | (dim == 1)
+        moved = jnp.any(jnp.abs(base - first.x) > 0.01 * ctx.space.width)
+        return type(self)(
+            base,
+            value - top.sum(),
+            self.count + np.uint32(n - _EXTRA),
+            self.origin,
+            jnp.where(moved, 0, self.fruitless + n),
+            jnp.where(
+                lesser > 100 * rounding, (self.additive + added.astype(a.dtype)) / 2, self.additive
+            ),
+        )

@@ -1,0 +1,203 @@
+"""An evolution strategy that learns the shape of the landscape.
+
+This is Beyer and Sendhoff's matrix adaptation ES (IEEE TEVC 21(5), 2017), with the negative
+weights and learning rates of Hansen's CMA-ES tutorial. It needs no eigendecomposition.
+
+A generation may span several batches. Each is ranked by itself and their pulls are averaged, so
+that a population of any size takes the same shapes.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxde.core.fitness import Fitness, Population
+from jaxde.core.protocol import Batch, Context
+from jaxde.core.space import Space
+from jaxde.core.struct import select, take
+from jaxde.numerics.abreast import barrier, is_on_cpu, is_tuned
+from jaxde.numerics.sorting import inverse
+
+_MARGIN = 0.05  # the share of the box, at each bound, in which the map into it is curved
+_SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
+_AT_ONCE = 8  # terms of a product in one pass
+
+
+class _Rates(NamedTuple):
+    mass: Array  # the effective number of parents
+    path: Array
+    damping: Array
+    rank_one: Array
+    rank_mu: Array
+    negative: Array  # the sum of the worse half's weights
+
+
+def _weights(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """By rank, those of the better and of the worse half. Each sums to 1."""
+    raw = math.log((n + 1) / 2) - np.log(np.arange(1, n + 1))
+    good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
+    return good / good.sum(), bad / bad.sum()
+
+
+def _rates(n: int, batches: Array, dim: int) -> _Rates:
+    mass, bad_mass = (batches / float(w @ w) for w in _weights(n))
+    rank_one = 2 / ((dim + 1.3) ** 2 + mass)
+    rank_mu = jnp.minimum(1 - rank_one, 2.0 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
+    negative = 1 + jnp.minimum(rank_one / rank_mu, 2 * bad_mass / (mass + 2))
+    negative = jnp.minimum(negative, (1 - rank_one - rank_mu) / (dim * rank_mu))
+    path = (mass + 2) / (dim + mass + 5)
+    damping = 1 + path + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
+    return _Rates(mass, path, damping, rank_one, rank_mu, negative)
+
+
+def _product(a: Array, b: Array) -> Array:
+    if not is_on_cpu() or a.size * b.shape[1] > _SMALL_PRODUCT:
+        return jnp.matmul(a, b, precision="highest")
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        for column, row in zip(*(lax.split(part, [1] * few) for part in pair), strict=True):
+            total = lax.add(total, lax.mul(column.reshape(-1, 1), row))
+        return total, None
+
+    few = max(k for k in range(1, 1 + _AT_ONCE) if len(b) % k == 0) if is_tuned() else 1
+    wide = jnp.pad(b, ((0, 0), (0, -b.shape[1] % 8 * is_tuned())))  # whole vectors
+    pairs = a.T.reshape(-1, few, len(a)), wide.reshape(-1, few, wide.shape[1])
+    return lax.scan(add, jnp.zeros((len(a), wide.shape[1]), a.dtype), pairs)[0][:, : b.shape[1]]
+
+
+def _margin(space: Space) -> Array:
+    return jnp.maximum(_MARGIN * space.width, jnp.finfo(space.dtype).tiny)
+
+
+def _into_box(y: Array, space: Space) -> Array:
+    """Fold space smoothly into the box, so that an optimum on a bound is an ordinary one."""
+    margin = _margin(space)
+    low, high, bend = (
+        a[None] for a in barrier((space.lower - margin, space.upper + margin, 0.25 / margin))
+    )
+    # What is still outside after one fold is clipped by the engine.
+    y = jnp.where(y < low, 2 * low - y, jnp.where(y > high, 2 * high - y, y))
+    above, below = y - low, high - y
+    x = jnp.where(above * bend < 0.5, space.lower[None] + above * (above * bend), y)
+    return jnp.where(below * bend < 0.5, space.upper[None] - below * (below * bend), x)
+
+
+def _out_of_box(x: Array, space: Space) -> Array:
+    margin, above, below = _margin(space), x - space.lower, space.upper - x
+    depth = margin * (2 * jnp.sqrt(jnp.minimum(above, below) / margin) - 1)
+    return jnp.where(
+        above < margin, space.lower + depth, jnp.where(below < margin, space.upper - depth, x)
+    )
+
+
+class Strategy(NamedTuple):
+    """Samples are ``mean + sigma * scale * (z @ shape)``, for standard normal z."""
+
+    mean: Array
+    scale: Array
+    sigma: Array
+    shape: Array
+    path: Array
+    batches: Array  # in a generation
+    told: Array  # of these, so far
+    drift: Array  # their weighted deviates
+    stretch: Array  # and outer products
+    record: Fitness  # the best of this search
+    age: Array
+    idle: Array  # generations since the record was last broken
+    flat: Array  # generations in a row whose values differed too little to matter
+    going: Array
+
+    @classmethod
+    def start(cls, x: Array, scale: Array, batches: Any, like: Fitness, space: Space) -> Self:
+        """Begin at ``x``, with ``scale`` as each variable's standard deviation."""
+        one, zero, zeros = jnp.ones((), x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        generation = one * batches, zero, zeros, jnp.zeros_like(identity)
+        judged = like.only(False), zero, zero, zero, jnp.array(True)
+        return cls(_out_of_box(x, space), scale, one, identity, zeros, *generation, *judged)
+
+    @classmethod
+    def blank(cls, like: Population) -> Self:
+        """One that has not begun."""
+        zeros, zero = jnp.zeros_like(like.x), jnp.zeros((), like.x.dtype)
+        square = jnp.zeros(2 * zeros.shape, zeros.dtype)
+        judged = like.fitness.only(False), zero, zero, zero, jnp.array(False)
+        return cls(zeros, zeros, zero, square, zeros, zero + 1, zero, zeros, square, *judged)
+
+    def centre(self, space: Space) -> Array:
+        """The mean, as a point of the box."""
+        return _into_box(self.mean[None], space)[0]
+
+    def ask(self, n: int, ctx: Context) -> Batch:
+        """``n`` samples, with their deviates as notes."""
+        z = barrier(ctx.rng.normal(n * len(self.mean))).reshape(n, -1)
+        steps = _product(z, self.shape)
+        x = _into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
+        return Batch(x, notes=(z, steps))
+
+    def tell(self, fitness: Fitness, notes: Any, haste: Any, ctx: Context) -> Self:
+        """Move towards the better samples, stretch along them, and shrink along the worse.
+
+        The search gives up once its values differ by less than ``haste`` times its lag behind
+        the best point known.
+        """
+        order, (z, steps) = fitness.order(), notes
+        (n, dim), ranks = z.shape, barrier(inverse(order))
+        good, bad = take([w.astype(z.dtype) for w in _weights(n)], ranks)
+        rates = barrier(_rates(n, self.batches, dim))
+        weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
+        drift = barrier(self.drift + _product(good[None], z)[0] / self.batches)
+        stretch = self.stretch + _product((weights[:, None] * z).T, steps) / self.batches
+        top, middle = fitness[order[0]], fitness[order[n // 2]]
+        better = top < self.record
+        gathered = self._replace(
+            told=self.told + 1,
+            drift=drift,
+            stretch=stretch,
+            record=select(better, top, self.record),
+            idle=jnp.where(better, 0, self.idle),
+        )
+        moved = gathered._moved(rates)._judged(top, middle, n * self.batches, haste, ctx)
+        return select(gathered.told >= self.batches, moved, gathered)
+
+    def _moved(self, rates: _Rates) -> Self:
+        dim = len(self.mean)
+        path = (1 - rates.path) * self.path + jnp.sqrt(
+            rates.path * (2 - rates.path) * rates.mass
+        ) * self.drift
+        along, step = _product(jnp.stack([path, self.drift]), self.shape)
+        keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
+        shape = keep * self.shape + rates.rank_mu / 2 * self.stretch
+        shape = barrier(shape + rates.rank_one / 2 * path[:, None] * along[None])
+        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        growth = rates.path / rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1)
+        # The shape keeps a unit size, and sigma takes the rest: neither can then overflow.
+        size = barrier(jnp.sqrt(jnp.sum(shape**2) / dim))
+        return self._replace(
+            mean=barrier(self.mean + self.sigma * self.scale * step),
+            sigma=barrier(self.sigma * size * jnp.exp(jnp.minimum(growth, 1))),
+            shape=shape * (1 / size),
+            path=path,
+            told=jnp.zeros_like(self.told),
+            drift=jnp.zeros_like(self.drift),
+            stretch=jnp.zeros_like(self.stretch),
+        )
+
+    def _judged(self, top: Fitness, middle: Fitness, n: Array, haste: Any, ctx: Context) -> Self:
+        """End a search that has converged, stalled, or settled well above the best point known."""
+        dim, eps = len(self.mean), jnp.finfo(self.mean.dtype).eps
+        spread, behind = top.gain(middle) + middle.gain(top), top.gain(ctx.best.fitness)
+        level = jnp.where(top.feasible, jnp.abs(top.value), 0)
+        small = ~(spread > jnp.maximum(4.0 * eps * level, haste * behind))
+        flat = jnp.where(small & (top.feasible == middle.feasible), self.flat + 1, 0)
+        reach, extent = self.sigma * self.scale, jnp.abs(self.mean)
+        tiny = jnp.all(reach <= eps * jnp.maximum(extent, eps * ctx.space.width))
+        lost = ~jnp.all(reach <= 1e6 * jnp.maximum(ctx.space.width, extent))
+        # The limits are those of the tutorial, shortened because other searches are waiting.
+        old = self.age >= 100 + 50 * (dim + 3) ** 2 / jnp.sqrt(n)
+        done = tiny | lost | old | (flat >= 4 + 4 * dim / n) | (self.idle >= 70 + 50 * dim / n)
+        return self._replace(age=self.age + 1, idle=self.idle + 1, flat=flat, going=~done)

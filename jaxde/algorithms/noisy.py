@@ -1,0 +1,174 @@
+"""Any algorithm on a noisy objective, with an answer that luck has not chosen.
+
+The search's lowest value is its luckiest draw. So the algorithm only supplies guesses, which race:
+all are evaluated again, the worse half drops out, and so on. Fresh evaluations then measure the
+winner. That happens at the end, and also after a quarter of the budget, a sixteenth and so on, so
+that a run which is stopped early has an honest answer too.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.algorithms.wrapper import Wrapper
+from jaxde.core.fitness import Fitness, Population
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
+from jaxde.core.struct import select, take
+from jaxde.operators.indices import rows
+
+_RACE = 0.15  # of the budget so far, for each race with its measurement
+_GROWTH = 4  # of the budget from one race to the next
+_MOST_GUESSES = 32
+_BLENDED = 8  # the final is between the leader and the centre of so many leading guesses
+_DOUBT = 2.0  # standard errors by which the leader must win it, since averaging cancels errors
+
+
+class State(NamedTuple):
+    search: Any
+    seen: Population  # the luckiest point, which is the best for the algorithm
+    guesses: Array  # those still in the race come first
+    mean: Fitness  # of each, in this race
+    square: Array  # the mean square of its values' distance from `seen`'s
+    counts: Array
+    step: Array  # of the race; 0 between races
+    end: Array  # the progress at which this race should end
+    searched: Array  # the algorithm's share of the budget so far
+    clock: Array
+    answer: Population
+
+
+class Noisy(Wrapper):
+    """What ``noisy=True`` wraps an algorithm in."""
+
+    budget: float = 1.0
+    first: float = 1.0  # the progress at which the first race ends
+    guesses: int = 2  # a power of two, and the rows of a batch
+
+    @classmethod
+    def around(cls, inner: Algorithm, task: Task) -> Self:
+        """Wrap an algorithm that has been prepared."""
+        budget = task.max_evals or 1
+        guesses = min(_MOST_GUESSES, 2 ** int(math.log2(max(2, _RACE * budget / 6))))
+        least = max(guesses * guesses.bit_length() / _RACE, 8 * (inner.population or 0))
+        races = max(0, int(math.log(budget / least, _GROWTH)))
+        return cls(inner.population, inner.repair, inner, float(budget), _GROWTH**-races, guesses)
+
+    def within(self, state: State, ctx: Context) -> Context:
+        whole = 1 - _RACE * (_GROWTH - self.first) / (_GROWTH - 1)
+        spent = state.searched + jnp.where(state.step > 0, 0, ctx.progress - state.clock)
+        return ctx._replace(best=state.seen, progress=jnp.minimum(spent / whole, 1))
+
+    def init(self, population: Population, ctx: Context) -> State:
+        best, n = population.best(), self.guesses
+        guesses, counts = jnp.tile(best.x, (n, 1)), jnp.zeros(n, ctx.space.dtype)
+        mean, spent = jax.tree.map(lambda _: counts, best.fitness), ctx.progress
+        unknown = best.replace(fitness=best.fitness.only(False))
+        search = self.inner.init(population, ctx)
+        return State(
+            search,
+            best,
+            guesses,
+            mean,
+            counts,
+            counts,
+            jnp.int32(0),
+            self.first,
+            spent,
+            spent,
+            unknown,
+        )
+
+    def told(self, state: State, search: Any, trials: Population | None, ctx: Context) -> State:
+        """Note the algorithm's guesses. Each group of rows keeps those of one stretch of time."""
+        seen = state.seen if trials is None else trials.best()
+        seen = select(seen.fitness < state.seen.fitness, seen, state.seen)
+        found = self.inner.estimates(search, self.within(state, ctx)._replace(best=seen))
+        groups, place = -(-self.guesses // len(found)), rows(self.guesses)
+        left = (1 - ctx.progress / (state.end * (1 - _RACE))) * groups
+        # The last row keeps the last race's winner, unless there are only two.
+        current = (place // len(found) <= left.astype(jnp.int32)) & (
+            place < max(2, self.guesses - 1)
+        )
+        guesses = select(current, take(found, place % len(found)), state.guesses)
+        searched = state.searched + ctx.progress - state.clock
+        return state._replace(
+            search=search, seen=seen, guesses=guesses, searched=searched, clock=ctx.progress
+        )
+
+    def limited(self, state: State, batch: Batch, ctx: Context) -> Batch:
+        """A large batch must leave the last race its share."""
+        room = jnp.maximum(ctx.remaining - (_RACE * self.budget).astype(ctx.remaining.dtype), 1)
+        return batch._replace(
+            size=jnp.minimum(len(batch.x) if batch.size is None else batch.size, room)
+        )
+
+    def _round(self, state: State, step: Array) -> tuple[Array, Array]:
+        """How many guesses are left at this step, and whether the race is over."""
+        rounds = self.guesses.bit_length()
+        length = jnp.maximum(_RACE * state.end * self.budget / (self.guesses * rounds), 1)
+        done = (step.astype(length.dtype) / jnp.floor(length)).astype(jnp.int32)
+        return self.guesses >> jnp.minimum(done, rounds - 1), done >= rounds
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        left = self._round(state, state.step)[0]
+        return Batch(take(state.guesses, rows(self.guesses) % left))
+
+    def tell(self, state: State, trials: Population, notes: None, ctx: Context) -> State:
+        place, (left, _), (later, over) = (
+            rows(self.guesses),
+            *(self._round(state, state.step + k) for k in (0, 1)),
+        )
+        own = (place[:, None] == place[None] % left) & ~jnp.isnan(trials.fitness.value)[None]
+        counts = state.counts + own.sum(axis=1, dtype=state.counts.dtype)
+
+        def averaged(mean: Array, values: Array) -> Array:
+            total = jnp.where(own, values[None], 0).sum(axis=1)
+            return jnp.where(state.counts > 0, mean * (state.counts / counts), 0) + total / counts
+
+        mean = jax.tree.map(averaged, state.mean, trials.fitness)
+        mean = Fitness.measured(mean.value, mean.violation)
+        measured = (left == 1) & (counts[0] > 0)
+        answer = select(measured, Population(state.guesses[0], mean[0]), state.answer)
+        level = state.seen.fitness.value
+        square = averaged(state.square, (trials.fitness.value - level) ** 2)
+        error = jnp.sqrt(
+            jnp.sum(jnp.maximum(square - (mean.value - level) ** 2, 0) / counts, where=place < 2)
+        )
+        favoured = mean.replace(
+            value=mean.value - jnp.where((left == 2) & (place == 1), _DOUBT * error, 0)
+        )
+        order = jnp.where(later < left, favoured.only(place < left).order(), place)
+        over &= state.end < 1  # the last measurement takes all that is left
+        guesses, mean, square, counts = take((state.guesses, mean, square, counts), order)
+        blended = (later == 2) & (left > 2) & (place == 1)
+        guesses = select(blended, guesses[:_BLENDED].mean(axis=0, keepdims=True), guesses)
+        return state._replace(
+            guesses=jnp.where(over, guesses[:1], guesses),
+            mean=mean,
+            square=square,
+            counts=jnp.where(over | blended | ((later == 1) & (left > 1)), 0, counts),
+            step=jnp.where(over, 0, state.step + 1),
+            end=jnp.where(over, state.end * _GROWTH, state.end),
+            clock=ctx.progress,
+            answer=select(over | (state.end >= 1), answer, state.answer),
+        )
+
+    def own_phase(self) -> Phase:
+        return Phase(self.ask, self.tell, generation=False)
+
+    def is_due(self, state: State, ctx: Context) -> Array:
+        return (state.step > 0) | (ctx.progress >= state.end * (1 - _RACE))
+
+    def answer(self, state: State, best: Population) -> Population:
+        return state.answer
+
+    def converged(self, state: State, ctx: Context) -> Array:
+        just_measured = (
+            (state.step == 0)
+            & (state.searched > 0)
+            & jnp.all(state.guesses == state.answer.x[None])
+        )
+        return just_measured & self.inner.converged(state.search, self.within(state, ctx))
