@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,25 +50,40 @@ NIST_MODELS: dict[str, Callable[..., Any]] = {
 }
 
 
-def nist(folder: Path, name: str, xp: Any = jnp) -> Problem:
-    """A fit from NIST's ``.dat`` file, in a box of ten times its two suggested starts."""
+class Dataset(NamedTuple):
+    """One of NIST's ``.dat`` files, with a box of ten times its two suggested starts."""
+
+    x: np.ndarray
+    y: np.ndarray
+    box: np.ndarray
+    rss: float  # this and the rest are certified
+    params: np.ndarray
+    stderr: np.ndarray
+
+
+def dataset(folder: Path, name: str) -> Dataset:
     lines = (folder / f"{name}.dat").read_text().splitlines()
-    starts = [
-        [float(v) for v in line.split()[2:4]]
+    table = [
+        [float(v) for v in line.split()[2:6]]
         for line in lines[40:]
         if re.match(r"\s*b\d+ *=", line)
     ]
     certified = float(next(line for line in lines if line.startswith("Residual Sum")).split()[-1])
     y, x = np.loadtxt(lines[60:], unpack=True)
+    starts, (params, stderr) = np.array(table)[:, :2], np.array(table).T[2:]
     reach = 10 * np.abs(starts).max(axis=1)
     low = np.where(np.min(starts, axis=1) > 0, np.min(starts, axis=1) / 10, -reach)
+    return Dataset(x, y, np.stack([low, reach], axis=1), certified, params, stderr)
+
+
+def nist(folder: Path, name: str, xp: Any = jnp) -> Problem:
+    """Its sum of squares, as a problem."""
+    x, y, box, certified, *_ = dataset(folder, name)
 
     def squares(b: Any) -> Any:
         return xp.sum((y - NIST_MODELS[name](b, x, xp)) ** 2)
 
-    return Problem(
-        name, squares, np.stack([low, reach], axis=1), certified, accuracy=1e-6 * certified
-    )
+    return Problem(name, squares, box, certified, accuracy=1e-6 * certified)
 
 
 def constrained() -> list[Problem]:

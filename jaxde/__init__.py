@@ -10,8 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from jaxde import algorithms, operators
 from jaxde.core.bounds import Bounds
-from jaxde.core.protocol import Algorithm, Batch
+from jaxde.core.fitness import Fitness, Population
+from jaxde.core.fitted import Fit
+from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.result import Result, Status
+from jaxde.core.variables import Choice, Integer, Real
+from jaxde.fit import fit
 from jaxde.minimize import minimize
 from jaxde.objective.constraints import Constraint
 from jaxde.objective.host import host
@@ -26,12 +30,20 @@ __all__ = [
     "Algorithm",
     "Batch",
     "Bounds",
+    "Choice",
     "Constraint",
+    "Context",
+    "Fit",
+    "Fitness",
+    "Integer",
+    "Population",
+    "Real",
     "Result",
     "Solver",
     "Status",
     "algorithms",
     "compat",
+    "fit",
     "host",
     "minimize",
     "operators",

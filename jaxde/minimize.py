@@ -8,17 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core import checks, files
+from jaxde.core import arrays, checks, files
 from jaxde.core.inputs import materialised
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
-from jaxde.core.settings import Settings, shielded
-from jaxde.core.struct import is_traced
+from jaxde.core.settings import Settings, exact_device, shielded
+from jaxde.core.struct import leaves_in_order
 from jaxde.engine import meshes
 from jaxde.objective.objective import Objective
-from jaxde.request import make_request
+from jaxde.request import Host, make_request
+from jaxde.runtime.checkpoint import begun
 from jaxde.runtime.driver import Watch
 from jaxde.runtime.progress import progress_bar
 from jaxde.runtime.search import search
@@ -86,35 +87,35 @@ def minimize(
     Returns:
         The best point found, its value, and why the search stopped.
     """
-    with progress_bar(str(getattr(algorithm, "name", algorithm)), progress) as report:
-        result = solve(
-            fun,
-            bounds,
-            Watch(
-                max_time,
-                callback,
-                None if checkpoint is None else files.resolved(checkpoint),
-                report,
-            ),
-            algorithm=algorithm,
-            args=args,
-            seed=seed,
-            runs=runs,
-            max_evals=max_evals,
-            max_generations=max_generations,
-            target=target,
-            tol=tol,
-            x0=x0,
-            constraints=constraints,
-            integers=integers,
-            polish=polish,
-            history=history,
-            batching=batching,
-            fast_math=fast_math,
-            noisy=noisy,
-        )
-    with shielded():
-        return result if is_traced(result) else jax.device_put(result)
+    path = None if checkpoint is None else files.resolved(checkpoint)
+    watch = Watch(max_time, callback, path)
+    try:
+        with progress_bar(str(getattr(algorithm, "name", algorithm)), progress) as watch.report:
+            return solve(
+                fun,
+                bounds,
+                watch,
+                for_user=True,
+                algorithm=algorithm,
+                args=args,
+                seed=seed,
+                runs=runs,
+                max_evals=max_evals,
+                max_generations=max_generations,
+                target=target,
+                tol=tol,
+                x0=x0,
+                constraints=constraints,
+                integers=integers,
+                polish=polish,
+                history=history,
+                batching=batching,
+                fast_math=fast_math,
+                noisy=noisy,
+            )
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = watch.partial  # type: ignore[attr-defined]
+        raise
 
 
 def solve(
@@ -125,9 +126,13 @@ def solve(
     seed: Any,
     runs: Any,
     batching: str = "auto",
+    for_user: bool = False,
     **options: Any,
 ) -> Result:
-    """``minimize`` under a watch. Outside a JAX transformation, its result is in NumPy."""
+    """``minimize`` under a watch.
+
+    Unless it is ``for_user``, it keeps to JAX's precision, and an eager result is in NumPy.
+    """
     callback = watch.callback
     if watch.max_time is not None:
         checks.within("max_time", watch.max_time, 0)
@@ -135,31 +140,53 @@ def solve(
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}")
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)
-    bounds, options = (
-        materialised(bounds),
-        {k: materialised(v) if k != "args" else v for k, v in options.items()},
+    bounds = materialised(bounds)
+    options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
+    earlier = begun(watch.checkpoint)
+    options["planned"] = earlier and earlier.budgets
+    wide = (
+        for_user and not (earlier and earlier.float32) and is_widened(fun, (bounds, seed, options))
     )
-    with shielded() as theirs, contextlib.ExitStack() as exits:
+    with shielded(x64=wide) as theirs, contextlib.ExitStack() as exits:
+        if wide and jax.default_device.value is None:
+            exits.enter_context(jax.default_device(exact_device()))
         job, objective, origin = make_request(theirs, fun, bounds, **options)
         seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
         pure = meshes.is_pure((job, objective, seed))
-        exits.enter_context(meshes.mesh_of((job, objective, seed)) if pure else meshes.no_mesh())
-        if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
-            job, objective, origin = make_request(theirs, fun, bounds, **options)
+        with meshes.mesh_of((job, objective, seed)) if pure else meshes.no_mesh():
+            if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
+                job, objective, origin = make_request(theirs, fun, bounds, **options)
+            structure = origin.domain.structure
 
-        def shaped(result: Result) -> Result:
-            return result.replace(x=origin.domain.structure.unflatten(result.x))
+            def shaped(result: Result) -> Result:
+                members = (
+                    None if result.population is None else structure.unflatten(result.population)
+                )
+                return result.replace(x=structure.unflatten(result.x), population=members)
 
-        def call_back(result: Result) -> Any:
-            with theirs.applied():
-                return callback and callback(shaped(result))
+            def call_back(result: Result) -> Any:
+                with theirs.applied():
+                    return callback and callback(shaped(result))
 
-        watch.callback = None if callback is None else call_back
-        watch.on_nan = lambda x: _replay(objective, x, theirs)
-        try:
-            return shaped(search(job, objective, seed, runs, batching, watch, origin, pure))
-        finally:
-            watch.partial = watch.partial and shaped(watch.partial)
+            watch.callback = None if callback is None else call_back
+            watch.on_nan = lambda x: _replay(objective, x, theirs)
+            try:
+                result = shaped(search(job, objective, seed, runs, batching, watch, origin, pure))
+            finally:
+                watch.partial = watch.partial and shaped(watch.partial)
+        if pure or not for_user:
+            return result
+        if wide and job.space.dtype == np.float64:
+            return arrays.exact(result)
+        return arrays.on_device(result, kept=any(kind.options for kind in structure.kinds))
+
+
+def is_widened(fun: Any, given: Any) -> bool:
+    """Whether a call works in float64 although JAX is set to float32: an eager one to a host."""
+    if not isinstance(getattr(fun, "objective", fun), Host) or Settings.current().enable_x64:
+        return False
+    with shielded():
+        return not meshes.is_pure(leaves_in_order(given))
 
 
 def _replay(objective: Objective, x: np.ndarray, settings: Settings) -> None:

@@ -102,8 +102,12 @@ def make_job(
     history: bool = False,
     accuracy: Any = None,
     debug_nans: bool = False,
+    planned: tuple[int, int] | None = None,
 ) -> Job:
-    """Check the options. ``differentiable()`` is called only if the algorithm cares."""
+    """Check the options. ``differentiable()`` is called only if the algorithm cares.
+
+    Sizes follow from the ``planned`` budgets, those of a checkpoint's first call, if there are any.
+    """
     algorithm, space, points = as_algorithm(algorithm), domain.space, domain.starts
     if max_evals is None and max_generations is None:
         max_evals = EVALS_PER_VARIABLE * space.dim
@@ -121,7 +125,8 @@ def make_job(
         raise ValueError("polish=True needs exact values, so it cannot go with noisy=True")
     gradient = (polish or algorithm.uses_gradient) and differentiable()
     whole = space.integers is not None
-    task = Task(space.dim, evals, generations, constrained, gradient, residuals, whole, noisy)
+    sizes = [n if n < most else None for n in planned] if planned else (evals, generations)
+    task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, whole, noisy)
     algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
     assert algorithm.population is not None
     capacity.require_population(algorithm.population, space.dim, space.dtype.itemsize)
@@ -133,7 +138,12 @@ def make_job(
         from jaxde.algorithms.noisy import Noisy
 
         evals = evals or min(most, algorithm.population * (generations + 1))
-        algorithm = Noisy.around(algorithm, task._replace(max_evals=evals))
+        algorithm = Noisy.around(
+            algorithm,
+            task._replace(
+                max_evals=task.max_evals or algorithm.population * ((task.max_generations or 0) + 1)
+            ),
+        )
 
     def real(value: Any) -> Any:
         return (jnp if isinstance(value, jax.core.Tracer) else np).asarray(value, space.dtype)
@@ -185,6 +195,8 @@ def make_request(
     assembly = Assembly(domain.structure, domain.space.dtype, settings, stepwise)
     objective = assembly.objective(fun, args, constraints, args, offset, keyed)
     objective = objective.replace(fast_math=bool(fast_math))
+    if noisy and isinstance(fun, Host) and fun.cache:
+        raise ValueError("noisy=True needs fresh values at the same point: drop cache=True")
     if keyed and not (objective.noisy or noisy):
         raise ValueError("a noisy problem draws from JAX keys, so it cannot be jaxde.host")
     job = make_job(

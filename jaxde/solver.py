@@ -19,7 +19,7 @@ from jaxde.engine.job import Asked, Job, State
 from jaxde.objective import outputs
 from jaxde.objective.assembly import NOBODY, Assembly
 from jaxde.objective.constraints import as_list
-from jaxde.objective.hosted import COLUMNS, VALUE
+from jaxde.objective.hosted import VALUE
 from jaxde.objective.objective import Objective
 from jaxde.request import as_args, make_job, refuse_fork
 
@@ -50,8 +50,12 @@ def _begin(job: Job, seed: Any) -> State:
 def _step(job: Job, objective: Objective, state: State, values: Any, outside: Any) -> State:
     asked = _asked(state)
     if values is not None:
-        outside = jnp.zeros((len(values), COLUMNS), values.dtype) if outside is None else outside
-        outside = outside.at[:, VALUE].set(values)
+        outside = (
+            jnp.zeros((len(values), objective.columns), values.dtype)
+            if outside is None
+            else outside
+        )
+        outside = outside.at[:, VALUE].set(jnp.where(outside[:, VALUE] == jnp.inf, jnp.inf, values))
     state = exchange.tell(job, objective, state, asked, outside)
     return state._replace(asked=exchange.ask(job, state, len(asked.x)))
 
@@ -95,10 +99,12 @@ class Solver:
         integers: Any = None,
         polish: bool = False,
         history: bool = False,
+        noisy: bool = False,
     ) -> None:
         refuse_fork()
         self._args, self._constraints = as_args(args), as_list(constraints)
         self._simulations: dict[Any, Any] = {}
+        self._warned, self._noisy = False, bool(noisy)
         with shielded() as theirs:
             domain = make_domain(bounds, integers, x0)
             self._structure = domain.structure
@@ -109,6 +115,7 @@ class Solver:
                 domain,
                 constrained=rules.constrained,
                 residuals=rules.residuals,
+                noisy=noisy,
                 differentiable=lambda: (
                     not rules.violated_outside
                 ),  # or a NaN gradient says so later
@@ -131,7 +138,7 @@ class Solver:
     def ask(self, state: State) -> tuple[Any, State]:
         """The candidates, one a row. Their number never changes; see ``mask``."""
         with shielded():
-            return self._structure.unflatten(self._job.space.rounded(_asked(state).x)), state
+            return self._structure.shown(self._job.space.rounded(_asked(state).x)), state
 
     def mask(self, state: State) -> Array:
         """The rows of ``ask`` that count. The others lie in the box, but need no evaluation."""
@@ -166,11 +173,20 @@ class Solver:
         """The result so far."""
         with shielded():
             result = _result(self._job, state)
-            return result.replace(x=self._structure.unflatten(result.x))
+            return result.replace(
+                x=self._structure.shown(result.x),
+                population=self._structure.shown(result.population),
+            )
 
     def _objective(self, fun: Any, args: Any, settings: Settings, stepwise: bool) -> Objective:
         assembly = Assembly(self._structure, self._dtype, settings, stepwise, self._simulations)
-        objective = assembly.objective(fun, args, self._constraints, self._args)
+        objective = assembly.objective(
+            fun, args, self._constraints, self._args, noisy=self._noisy and fun is not NOBODY
+        )
+        if objective.constrained and not self._constraints:
+            raise ValueError(
+                "a Solver takes constraints when it is made, and not from with_constraints=True"
+            )
         used = objective.hosted.simulations if objective.hosted else []
         self._simulations = {simulation: simulation for simulation in used}  # with their workers
         return objective
@@ -180,6 +196,14 @@ class Solver:
             fun, args, settings, settings.disable_jit and not is_traced(state)
         )
         x, size = _asked(state)
-        outside = objective.hosted and objective.hosted.padded(self._job.space.rounded(x), size)
+        outside = objective.hosted and objective.hosted.padded(
+            objective.for_host(self._job.space.rounded(x)), size
+        )
+        if objective.hosted and not self._warned and not is_traced(outside):
+            for (
+                simulation
+            ) in objective.hosted.simulations:  # a Solver's work has no end to wait for
+                self._warned |= bool(simulation.tally.causes)
+                simulation.tally.report(simulation.role)
         state = _step(self._job, objective.replace(hosted=None), state, values, outside)
         return _without_nan(state, settings)

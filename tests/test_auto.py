@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxde
 from bench import problems
 from bench.applied import ENGINEERING
 from bench.timing import rosenbrock
-from jaxde.algorithms.blended import Blended
-from tests.helpers import BOX, sphere
+from jaxde.algorithms.auto.classic import Classic
+from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL
+from jaxde.numerics import quadratic
+from tests.helpers import BOX, context, random_members, sphere
 
 
 def hits(problem, runs):
@@ -20,7 +23,7 @@ def hits(problem, runs):
     return np.sum(result.success & (result.fun <= problem.accuracy))
 
 
-@pytest.mark.parametrize("name", ENGINEERING[:5])
+@pytest.mark.parametrize("name", ENGINEERING)
 def test_engineering_optima(name):
     assert hits(jaxde.problems.get(name), 10) >= 9
 
@@ -36,6 +39,7 @@ def test_the_cluster_of_13():
 
 def test_curved_equalities():
     assert hits(problems.constrained()[2], 5) >= 4
+    assert hits(problems.constrained()[-1], 10) >= 9
 
 
 def shifted(x, centre, unit):
@@ -81,14 +85,62 @@ def test_fixed_variables_cost_no_differences():
     assert found.fun < 1e-10
 
 
-@pytest.mark.parametrize(("constraints", "rate"), [((), 0.65), (lambda x: x[0] - 9, 0.99)])
-def test_classic_trials_change_a_run_of_neighbouring_variables(constraints, rate):
-    method = Blended(population=2000, classic=1.0, stages=1)
-    solver = jaxde.Solver(method, [(-5, 5)] * 12, constraints=constraints)
-    state = jax.jit(lambda: solver.step(solver.init(), sphere))()
-    changed = np.array(state.asked.x != state.algorithm.population.x)
+@pytest.mark.parametrize(("integers", "rate"), [(None, 0.65), (np.ones(12, bool), 0.9)])
+def test_classic_trials_change_a_run_of_neighbouring_variables(integers, rate):
+    members, ctx = random_members(2000, 12), context(12)
+    ctx = ctx._replace(space=ctx.space.replace(integers=integers))
+    changed = np.array(Classic.start(members, 2000).ask(ctx).x != members.x)
     assert (np.sum(changed & ~np.roll(changed, 1, axis=1), axis=1) <= 1).all()
     assert changed.sum(axis=1).mean() == pytest.approx(np.sum(rate ** np.arange(12)), rel=0.06)
+
+
+def test_a_share_of_0_turns_a_search_off():
+    def used(**shares):
+        method = jaxde.algorithms.get("auto", **shares)
+        fun = jaxde.host(lambda x: np.abs(np.cumsum(x, axis=1)).sum(axis=1), vectorized=True)
+        found = jaxde.minimize(fun, [(-5, 5)] * 6, algorithm=method, max_evals=9000, history=True)
+        return set(found.history["search"].tolist()) - {AXES}
+
+    searches = {
+        "descent_share": DESCENT,
+        "small_share": SMALL,
+        "large_share": LARGE,
+        "classic": CLASSIC,
+    }
+    for name, search in searches.items():
+        assert used(**{name: 0.0}) == {DE, *searches.values()} - {search}
+
+
+def test_batches_are_wide_and_few():
+    heights = []
+    fun = jaxde.host(lambda x: heights.append(len(x)) or rosenbrock(x.T), vectorized=True)
+    assert jaxde.minimize(fun, [(-5, 10)] * 10).fun < 1e-12
+    assert len(heights) < 4000 and min(heights[:-1]) >= 8
+
+
+def test_the_quadratic_program_against_slsqp():
+    random, solve = np.random.default_rng(0), jax.jit(quadratic.solve)
+    for _ in range(10):
+        root, g, A = random.normal(size=(5, 5)), random.normal(size=5), random.normal(size=(12, 5))
+        H, b = root @ root.T + np.eye(5), A @ random.normal(size=5) + random.uniform(size=12)
+        wanted = optimize.minimize(
+            lambda d, H=H, g=g: d @ H @ d / 2 + g @ d,
+            np.zeros(5),
+            method="SLSQP",
+            constraints=optimize.LinearConstraint(A, ub=b),
+            tol=1e-13,
+        )
+        d, prices = solve(H, g, A, b)
+        np.testing.assert_allclose(d, wanted.x, atol=1e-5)
+        np.testing.assert_allclose(H @ d + g + A.T @ prices, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("mark", [lambda f: f, jaxde.host])
+def test_the_polish_converges_on_active_constraints(mark):
+    rule = mark(lambda x: (x**2).sum() - 1)
+    options = {"algorithm": "de", "constraints": rule, "max_evals": 3000, "polish": True}
+    found = jaxde.minimize(mark(lambda x: x.sum()), [(-2, 2)] * 4, **options)
+    assert found.success and found.fun == pytest.approx(-2, abs=1e-9)
 
 
 def test_polish_finishes_what_de_began_within_the_budget():

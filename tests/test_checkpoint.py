@@ -66,7 +66,7 @@ def test_a_killed_process_resumes_bit_for_bit(tmp_path):
         ({"bounds": [(-5, 6)] * 2}, "bounds"),
         ({"seed": 1}, "seed"),
         ({"runs": 3}, "runs"),
-        ({"max_evals": 4000}, "max_evals"),
+        ({"max_evals": 2000}, "max_evals"),
     ],
 )
 def test_another_jobs_file_is_refused_and_kept(saved, change, words):

@@ -125,5 +125,4 @@ def test_an_objective_with_io(ordered):
     jax.effects_barrier()
     assert len(seen) == 240
     if ordered:
-        with pytest.raises(TypeError, match="io_callback.*lax.map"):
-            jax.vmap(run)(jnp.arange(2))
+        assert_same(jax.vmap(run)(jnp.arange(2))[0], run())  # a CPU takes them in turn

@@ -165,6 +165,16 @@ class Noisy(Wrapper):
     def answer(self, state: State, best: Population) -> Population:
         return state.answer
 
+    def extended(self, state: State, share: float) -> State:
+        return state._replace(
+            search=self.inner.extended(state.search, share),
+            counts=0 * state.counts,
+            step=0 * state.step,
+            end=1 + 0 * state.end,
+            searched=share * state.searched,
+            clock=share * state.clock,
+        )
+
     def converged(self, state: State, ctx: Context) -> Array:
         just_measured = (
             (state.step == 0)

@@ -61,5 +61,10 @@ class Polished(Wrapper):
             due |= self.inner.converged(state.search, ctx)
         return due & ~state.done & (ctx.remaining >= 2)
 
+    def extended(self, state: State, share: float) -> State:
+        return state._replace(
+            search=self.inner.extended(state.search, share), done=state.done & False
+        )
+
     def converged(self, state: State, ctx: Context) -> Array:
         return state.done & self.inner.converged(state.search, ctx)

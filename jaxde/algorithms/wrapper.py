@@ -61,5 +61,8 @@ class Wrapper(Algorithm):
         inner = jnp.int32(self.inner.phase(state.search, self.within(state, ctx)))
         return jnp.where(self.is_due(state, ctx), 0, 1 + inner)
 
+    def members(self, state: Any) -> Any:
+        return self.inner.members(state.search)
+
     def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
         return self.inner.parameters(state.search, self.within(state, ctx))

@@ -2,8 +2,10 @@
 
 import copy
 import inspect
+import pickle
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from jaxde.core import checks
@@ -32,6 +34,15 @@ def _arguments(func: Any, args: Any) -> tuple[Any, ...]:
             "it. Write args=(array,) for the first, or args=tuple(array) for the second"
         )
     return (args,)
+
+
+def _travels(func: Any, pickler: Any) -> bool:
+    """Whether a constraint can go to the workers. If not, it runs in the caller."""
+    try:
+        pickler.dumps(func)
+    except Exception:
+        return False
+    return True
 
 
 class _Mapped:
@@ -76,7 +87,16 @@ class Evaluation:
             dense(c.A, structure.dim) if hasattr(c, "A") else None for c in self.constraints
         ]
         self.calls = [
-            simulation("constraint", c.fun, structure, (), False, 1) if hasattr(c, "fun") else None
+            simulation(
+                "constraint",
+                c.fun,
+                structure,
+                (),
+                False,
+                count if count != 1 and _travels(c.fun, cloudpickle) else 1,
+            )
+            if hasattr(c, "fun")
+            else None
             for c in self.constraints
         ]
 
@@ -127,7 +147,9 @@ class Evaluation:
                     )
                 outputs = outputs.reshape(-1, len(x)).T
             else:
-                outputs = call(x)
+                outputs = (
+                    self._rows(call, x) if self.mapper and _travels(given.fun, pickle) else call(x)
+                )
             limits = Limits(*np.broadcast_arrays(np.ravel(given.lb), np.ravel(given.ub)))
             found.append(np.nan_to_num(limits.excess(outputs, np), nan=np.inf, posinf=np.inf))
         return found

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.core import checks, inputs, rounding
+from jaxde.core import checks, inputs, rounding, variables
 from jaxde.core.space import Space
 from jaxde.core.struct import is_traced
 from jaxde.core.structure import MismatchError, Structure
@@ -19,7 +19,16 @@ from jaxde.core.structure import MismatchError, Structure
 class Bounds:
     """Lower and upper limits, as arrays or as matching pytrees. ``x`` has their structure.
 
-    Limits may be infinite if ``start=(low, high)`` gives a finite box for the first population.
+    Args:
+        lower: the lowest values. A plain list of numbers is one array, and a scalar stands for
+            all entries.
+        upper: the highest values.
+        start: ``(low, high)``, a finite box for the first population. The limits may then be
+            infinite.
+
+    >>> bounds = jaxde.Bounds(jnp.zeros(2), jnp.inf, start=(0, 1))
+    >>> jaxde.minimize(lambda x: jnp.sum((x - 3) ** 2), bounds, algorithm="jde").x.round(3).tolist()
+    [3.0, 3.0]
     """
 
     lower: Any
@@ -141,7 +150,7 @@ def _rows(structure: Structure, x0: Any) -> list[list[Any]]:
     return [structure.matched("x0", point) for point in points]
 
 
-def starting_points(space: Space, structure: Structure, x0: Any) -> Any:
+def starting_points(space: Space, structure: Structure, x0: Any, names: Any = None) -> Any:
     """One point or several, as the rows of a matrix."""
     rows = [structure.joined(leaves, space.dtype) for leaves in _rows(structure, x0)]
     if is_traced((rows, space)):
@@ -150,6 +159,10 @@ def starting_points(space: Space, structure: Structure, x0: Any) -> Any:
     least, most = np.nextafter(space.lower, -np.inf), np.nextafter(space.upper, np.inf)
     for row in rows:
         outside = ~((row >= least) & (row <= most) & np.isfinite(row))
+        if names is not None and outside.any():
+            raise ValueError(
+                f"x0 puts {names[np.argmax(outside)]} outside its limits: move it inside"
+            )
         cause = f"x0 puts it outside them, at {row[np.argmax(outside)]:g}"
         rounding.refuse(outside, space.lower, space.upper, cause)
     return np.clip(np.stack(rows), space.lower, space.upper)
@@ -169,9 +182,31 @@ def _scalar_limits(structure: Structure, x0: Any) -> Structure:
     return structure
 
 
+def _named_domain(named: variables.Named, integers: Any, x0: Any) -> Domain:
+    if integers is not None:
+        raise ValueError(
+            "with named variables, write jaxde.Integer(low, high) in place of integers="
+        )
+    # A flat list of arrays stands in for the user's tree, whose own lists would be read as arrays.
+    lower, upper = (dict(enumerate(side)) for side in (named.lower, named.upper))
+    plain, dtype = _structure("a bound", [lower]), _float_type(named.arrays)
+    whole = {i: kind.whole and not kind.log for i, kind in enumerate(named.kinds)}
+    domain = _domain([lower, upper], plain, whole if any(whole.values()) else None, dtype)
+    starts = None
+    if x0 is not None:
+        points = dict(enumerate(variables.encoded(named.tree, named.kinds, x0)))
+        names = np.repeat([kind.name for kind in named.kinds], list(map(math.prod, plain.shapes)))
+        starts = starting_points(domain.space, plain, points, names)
+    return domain._replace(
+        structure=Structure(named.tree, plain.shapes, named.kinds), starts=starts
+    )
+
+
 def make_domain(bounds: Any, integers: Any = None, x0: Any = None) -> Domain:
     """Check the bounds and the starting points, and flatten them."""
     bounds, integers, x0 = map(inputs.materialised, (bounds, integers, x0))
+    if variables.is_named(bounds):
+        return _named_domain(variables.translated(bounds), integers, x0)
     given = _as_bounds(bounds)
     if given.start is not None and len(given.start) != 2:
         raise ValueError("start must be one pair, (low, high), each shaped like x")

@@ -184,6 +184,15 @@ class Algorithm(Struct):
         """What the run reports, given the best point that it has seen."""
         return best
 
+    def members(self, state: Any) -> Any:
+        """The points of ``result.population``, or None. It only picks an array from the state."""
+        found = state if isinstance(state, Population) else getattr(state, "population", None)
+        return found.x if isinstance(found, Population) else None
+
+    def extended(self, state: Any, share: float) -> Any:
+        """The state, in NumPy, for a larger budget, of which the old one is this share."""
+        return state
+
     def estimates(self, state: Any, ctx: Context) -> Array:
         """Under noise: a few guesses at the minimiser, one a row."""
         members = state if isinstance(state, Population) else getattr(state, "population", None)

@@ -7,13 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxde.core import pictures
 from jaxde.core.fitness import Fitness
 from jaxde.core.settings import shielded
 from jaxde.core.struct import Struct, is_traced
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped."""
+    """Why a run stopped: ``result.status`` is one of these. ``result.message`` says it in words.
+
+    >>> result = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, algorithm="de", target=0.01)
+    >>> jaxde.Status(int(result.status)).name
+    'TARGET'
+    """
 
     RUNNING = 0
     MAX_EVALS = 1
@@ -48,8 +54,41 @@ def _message(status: int, value: float, violation: float) -> str:
     return f"{reason}."
 
 
+def entries(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """The values of a nested dict, by dotted names."""
+    if not isinstance(tree, dict):
+        return {prefix[:-1]: tree}
+    return {k: v for key, part in tree.items() for k, v in entries(part, f"{prefix}{key}.").items()}
+
+
+def shown(value: Any) -> str:
+    """A variable's value, on one line."""
+    if isinstance(value, float | np.floating) or (isinstance(value, np.ndarray) and not value.ndim):
+        return f"{value:.9g}"
+    with np.printoptions(precision=6, threshold=10, linewidth=200, legacy="1.25"):
+        return " ".join((repr(value) if isinstance(value, str) else str(value)).split())
+
+
 class Result(Struct):
-    """The best point of a run. With ``runs=N`` every field has a leading axis N."""
+    """The best point of a run. With ``runs=N`` every field has a leading axis N.
+
+    Attributes:
+        x: the best point, in the structure of the bounds.
+        fun: its value.
+        nfev: the evaluations spent.
+        nit: the generations.
+        violation: by how much ``x`` misses the constraints, summed; 0 if it is feasible.
+        status: why the run stopped, a ``jaxde.Status``.
+        success: whether ``x`` is feasible and ``fun`` finite. A spent budget is no failure.
+        history: with ``history=True``, a dict of arrays with 501 entries along the budget: ``fun``,
+            ``nfev``, ``nit`` and the algorithm's adaptive parameters.
+        population: the last members, shaped like ``x`` with a further leading axis. They can be
+            given as ``x0``. It is None if those of all runs would take over 256 MB.
+
+    >>> result = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, algorithm="de", runs=3)
+    >>> result.x.shape, result.population.shape, result.best().x.shape
+    ((3, 2), (3, 100, 2), (2,))
+    """
 
     x: Any
     fun: Array
@@ -59,6 +98,7 @@ class Result(Struct):
     status: Array
     success: Array
     history: dict[str, Array] | None
+    population: Any = None
 
     @property
     def message(self) -> Any:
@@ -68,6 +108,8 @@ class Result(Struct):
 
     def best(self) -> Self:
         """The best of several runs."""
+        if not self.fun.ndim:
+            return self
         with shielded():
             fun, violation = self.fun.ravel(), self.violation.ravel()
             # On the host no program is compiled, and float64 stays whatever JAX's setting is.
@@ -79,6 +121,19 @@ class Result(Struct):
             axes = self.fun.ndim
             return jax.tree.map(lambda a: a.reshape(self.fun.size, *a.shape[axes:])[index], self)
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the best value against the evaluations: for several runs, median and quartiles.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure.
+        """
+        if self.history is None:
+            raise ValueError("there is no history to plot: pass history=True to minimize")
+        return pictures.convergence(jax.device_get(self.history), ax)
+
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
             return f"Result(fun={self.fun!r}, ...)"
@@ -88,10 +143,18 @@ class Result(Struct):
         if self.fun.ndim:
             lines["runs"] = f"{self.fun.size}, of which {np.sum(self.success)} succeeded"
             lines["fun"] += f" (best), {np.median(np.asarray(self.fun)):.9g} (median)"
-        with np.printoptions(precision=6, threshold=10, linewidth=200):
-            lines["x"] = str(jax.tree.map(np.asarray, best.x))
+        if isinstance(best.x, dict):
+            lines["x"] = "".join(
+                f"\n    {name} = {shown(a)}" for name, a in entries(best.x).items()
+            )
+        else:
+            lines["x"] = shown(best.x)
         if best.violation > 0:
             lines["violation"] = f"{best.violation:.3g}"
         lines["nfev"] = f"{int(best.nfev):,} in {int(best.nit):,} generations"
         lines["message"] = " ".join(dict.fromkeys(np.ravel(self.message)))
-        return "Result(\n" + "".join(f"  {k}: {v}\n" for k, v in lines.items()) + ")"
+        return (
+            "Result(\n"
+            + "".join(f"  {k}: {v}\n" for k, v in lines.items()).replace(" \n", "\n")
+            + ")"
+        )

@@ -1,6 +1,7 @@
 """The way between the flat points of a search and the user's ``x``."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxde.core import inputs
 from jaxde.core.struct import is_traced
+from jaxde.core.variables import Kind
 
 
 class MismatchError(ValueError):
@@ -20,6 +22,7 @@ class Structure(NamedTuple):
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
+    kinds: tuple[Kind, ...] = ()  # of each leaf, if the variables have names
 
     @property
     def dim(self) -> int:
@@ -29,7 +32,7 @@ class Structure(NamedTuple):
     @property
     def is_vector(self) -> bool:
         """Whether the user's ``x`` is flat already."""
-        return self.tree.num_nodes == 1 and len(self.shapes[0]) == 1
+        return not self.kinds and self.tree.num_nodes == 1 and len(self.shapes[0]) == 1
 
     def unflatten(self, x: Any) -> Any:
         """Flat points, NumPy's or JAX's, as the user sees them."""
@@ -40,7 +43,23 @@ class Structure(NamedTuple):
             end = start + math.prod(shape)
             leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
             start = end
+        if self.kinds:
+            leaves = [kind.decoded(leaf) for kind, leaf in zip(self.kinds, leaves, strict=True)]
         return self.tree.unflatten(leaves)
+
+    def each(self, values: Any) -> Any:
+        """One number for each flat variable, such as its error, in the structure of ``x``."""
+        return self._replace(kinds=()).unflatten(values)
+
+    def marks(self, test: Callable[[Kind], bool]) -> np.ndarray:
+        """Which flat variables are of such a kind."""
+        found = [test(kind) for kind in self.kinds] or [False] * len(self.shapes)
+        return np.repeat(found, list(map(math.prod, self.shapes)))
+
+    def shown(self, x: Any) -> Any:
+        """``unflatten``, with the options themselves wherever JAX is not tracing."""
+        choices = any(kind.options for kind in self.kinds)
+        return self.unflatten(np.asarray(x) if choices and not is_traced(x) else x)
 
     def matched(self, name: str, tree: Any) -> list[Any]:
         """The leaves of a pytree shaped like ``x``. A scalar stands for all of its entries."""

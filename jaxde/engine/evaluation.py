@@ -64,7 +64,7 @@ def evaluate(
     if sloped == len(x) and batch.sloped is None:
         return _sloped(objective, x)
     if outside is None and objective.hosted is not None:
-        outside = objective.hosted.padded(x, batch.size)
+        outside = objective.hosted.padded(objective.for_host(x), batch.size)
     noise = objective.noise(Stream(state.key, x.dtype, "noise"), len(x))
     found = (
         _plain(objective, x, noise, outside) if mesh is None else _spread(mesh, objective, x, noise)

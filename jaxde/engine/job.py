@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxde.core.fitness import Fitness, Population
@@ -24,6 +25,7 @@ class Job(Struct):
     constrained: bool = static()
     history: bool = static()
     debug_nans: bool = static()
+    population: bool = static(default=True)  # whether the result holds the members
 
 
 class Asked(NamedTuple):
@@ -48,3 +50,9 @@ class State(NamedTuple):
     reached: Array | None  # nit and nfev when the job's accuracy was first met
     asked: Asked | None = None  # in a `Solver` alone
     suspect: Array | None = None  # under `jax.debug_nans`: a point that gave NaN, or NaNs
+
+
+def named(state: State) -> dict[str, Any]:
+    """The arrays of a state, under the names that a checkpoint gives them."""
+    leaves = jax.tree.leaves_with_path(state._replace(suspect=None))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}

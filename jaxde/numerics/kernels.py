@@ -122,7 +122,7 @@ def _call(jaxpr: Any, eqns: list[Any], values: dict[Any, Any], needed: Any, kern
         # XLA aborts on a kernel that is left with an unused parameter. The barrier uses them all.
         outputs = _called(piece, opaque(list(inputs)))
         # It also fails on one that ends in a loop which it has split among threads.
-        return opaque(outputs) if len(outputs) == 1 else outputs
+        return opaque(outputs)
 
     if kernel:
         outputs = jax.jit(as_kernel)(*_read(reads, values))

@@ -1,5 +1,6 @@
 """From functions and constraints, in all the forms that users write, to one ``Objective``."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.settings import Settings
 from jaxde.core.struct import is_traced, leaves_in_order
 from jaxde.core.structure import Structure
-from jaxde.objective.constraints import Constraint, Limits, as_list, dense, is_scipys
+from jaxde.objective.constraints import Constraint, as_list, dense, is_scipys
 from jaxde.objective.host import Host, host
 from jaxde.objective.hosted import Call, Hosted
 from jaxde.objective.objective import Objective
@@ -50,13 +51,28 @@ class Assembly:
             simulation.refresh()
         return Call(simulation, inputs)
 
+    def _traced(self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool) -> Traced:
+        if self.settings.enable_x64 or self.dtype != np.float64:
+            return self.trace(role, fun, args, keyed)
+        # The search is in float64 for a host objective's sake, and this function follows it,
+        # unless x64 would break it, or change its random numbers.
+        with contextlib.suppress(Exception):
+            wide = Tracer(self.structure, self.dtype, self.settings._replace(enable_x64=True))
+            traced = wide(role, fun, args, keyed)
+            if "random_bits" not in traced.program.primitives:
+                return traced
+        with jax.enable_x64(False):
+            return Tracer(self.structure, np.float32, self.settings)(role, fun, args, keyed)
+
     def _bind(
         self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool = False
     ) -> Traced | Call:
         if isinstance(fun, Host):
+            if fun.with_constraints and role != "objective":
+                raise ValueError("with_constraints=True is for an objective: leave it out here")
             return self._call(role, fun, args)
         if keyed or not self.stepwise:
-            return self.trace(role, fun, args, keyed)
+            return self._traced(role, fun, args, keyed)
         try:
             if is_traced(traced := self.trace.repeatable(role, fun, args)[0]):
                 return traced
@@ -64,7 +80,7 @@ class Assembly:
             pass  # one reason to turn jit off
         return self._call(role, host(lambda x, *args: fun(jax.device_put(x), *args)), args)
 
-    def _constraint(self, given: Any, args: tuple[Any, ...]) -> tuple[Traced | Call, Limits]:
+    def _constraint(self, given: Any, args: tuple[Any, ...]) -> tuple[Traced | Call, Constraint]:
         if not is_scipys(given):
             if callable(given):
                 given = Constraint(given)
@@ -73,11 +89,13 @@ class Assembly:
                     "a constraint must be a function, a jaxde.Constraint, or SciPy's "
                     f"NonlinearConstraint, LinearConstraint or Bounds; not {given!r}"
                 )
-            return self._bind("constraint", given.fun, args), given.limits()
+            return self._bind("constraint", given.fun, args), given
         linear = hasattr(given, "A")
         fun = _linear if linear else getattr(given, "fun", _flat)
         args = (dense(given.A, self.structure.dim),) if linear else ()
-        limits = Constraint(fun, given.lb, given.ub).limits()
+        limits = Constraint(
+            fun, given.lb, given.ub, keep_feasible=getattr(given, "keep_feasible", False)
+        )
         try:
             return self._bind("constraint", fun, args), limits
         except UntraceableError:
@@ -95,15 +113,22 @@ class Assembly:
         """Everything traced or bound. Without ``fun``, the caller evaluates."""
         bound = None if fun is NOBODY else self._bind("objective", fun, args, noisy)
         terms = [self._constraint(given, constraint_args) for given in as_list(constraints)]
-        calls = tuple(f.replace(limits=limits) for f, limits in terms if isinstance(f, Call))
+        calls = tuple(
+            f.replace(limits=rule.limits(), guard=rule.guard())
+            for f, rule in terms
+            if isinstance(f, Call)
+        )
         called = bound if isinstance(bound, Call) else None
-        room = 24 + 5 * self.structure.dim if calls and self.structure.dim <= MOST_DENSE else 0
+        traced = [(f, rule) for f, rule in terms if isinstance(f, Traced)]
+        outside = bool(calls) or bool(called and called.simulation.host.with_constraints)
+        room = 24 + 5 * self.structure.dim if outside and self.structure.dim <= MOST_DENSE else 0
         return Objective(
             bound if isinstance(bound, Traced) else None,
-            tuple((f, limits) for f, limits in terms if isinstance(f, Traced)),
+            tuple((f, rule.limits()) for f, rule in traced),
             np.asarray(offset, self.dtype) if offset else None,  # type: ignore[arg-type]
             Hosted(called, calls, room) if called or calls else None,
-            violated_outside=bool(calls),
+            tuple(rule.guard() for _, rule in traced),
+            violated_outside=outside,
             outside_residuals=room,
             noisy=noisy and called is None,
         )

@@ -18,13 +18,27 @@ EQUALITY_TOLERANCE = 1e-4
 class Constraint:
     """``lower <= fun(x, *args) <= upper``, entry by entry.
 
-    Where ``lower == upper`` it is an equality, met to within ``tolerance``.
+    A plain function ``g`` given as a constraint means ``Constraint(g)``: feasible where g <= 0.
+
+    Args:
+        fun: gives one number or an array for one point. It may be a ``jaxde.host`` function.
+        lower: one limit for all entries, or one for each.
+        upper: the same. Where it equals ``lower``, the entry is an equality.
+        tolerance: by how much an equality may miss; at least 0.
+        keep_feasible: never call a host objective where this constraint is violated, and never
+            read a JAX objective's value there. One flag for all entries, or one for each.
+
+    >>> on_line = jaxde.Constraint(lambda x: x[0] + x[1], 1, 1)
+    >>> result = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, constraints=on_line)
+    >>> result.x.round(2).tolist()
+    [0.5, 0.5]
     """
 
     fun: Callable[..., Any]
     lower: Any = -math.inf
     upper: Any = 0.0
     tolerance: float = EQUALITY_TOLERANCE
+    keep_feasible: Any = False
 
     def __post_init__(self) -> None:
         checks.within("tolerance", self.tolerance, 0)
@@ -42,6 +56,13 @@ class Constraint:
         )
         slack = xp.where(lower == upper, self.tolerance, 0)
         return Limits(lower - slack, upper + slack)
+
+    def guard(self) -> "Limits | None":
+        """The limits of the entries that are to be kept feasible, if there are any."""
+        kept, limits = np.ravel(self.keep_feasible).astype(bool), self.limits()
+        xp = jnp if is_traced(limits) else np
+        sides = xp.where(kept, limits.lower, -np.inf), xp.where(kept, limits.upper, np.inf)
+        return Limits(*sides) if kept.any() else None
 
 
 class Limits(NamedTuple):

@@ -18,12 +18,33 @@ class Host:
     fun: Callable[..., Any]
     vectorized: bool
     workers: Any
+    timeout: float | None = None
+    on_error: str = "raise"
+    with_constraints: bool = False
+    cache: bool = False
+
+    @property
+    def fragile(self) -> bool:
+        """Whether single points may fail."""
+        return self.timeout is not None or self.on_error == "skip"
+
+    @property
+    def in_caller(self) -> bool:
+        """Whether it runs in this process. Only another can be stopped when its time is up."""
+        return self.workers == 1 and self.timeout is None
 
     def __call__(self, x: Any, *args: Any) -> Any:
         """Evaluate one point."""
         if self.vectorized:
-            return self.fun(jax.tree.map(lambda a: np.asarray(a)[None], x), *args)[0]
-        return self.fun(jax.tree.map(np.asarray, x), *args)
+            found = self.fun(jax.tree.map(lambda a: np.asarray(a)[None], x), *args)
+            return tuple(part[0] for part in found) if self.with_constraints else found[0]
+        named = isinstance(x, dict)  # its options and scalars stay as they are
+        return self.fun(
+            jax.tree.map(
+                lambda a: a if named and not isinstance(a, jax.Array) else np.asarray(a), x
+            ),
+            *args,
+        )
 
 
 def as_executor(workers: Any) -> Any:
@@ -36,17 +57,55 @@ def is_lost_worker(error: BaseException | None) -> bool:
     return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
-def host(fun: Callable[..., Any], vectorized: bool = False, workers: Any = 1) -> Host:
-    """Mark an objective or constraint as plain Python. It is given NumPy arrays.
+def host(
+    fun: Callable[..., Any],
+    vectorized: bool = False,
+    workers: Any = 1,
+    timeout: float | None = None,
+    on_error: str = "raise",
+    with_constraints: bool = False,
+    cache: bool = False,
+) -> Host:
+    """Mark an objective, a constraint or a model as plain Python, which JAX does not trace.
+
+    It is given NumPy arrays, and only the points that count against the budget.
 
     Args:
         fun: ``fun(x, *args)``.
-        vectorized: whether it takes points of shape (n, D) and returns shape (n,).
-        workers: a number of processes (-1 for one per core), or a ``concurrent.futures`` executor.
+        vectorized: whether it takes points of shape (n, D) and returns shape (n,). n varies.
+        workers: a number of processes (-1 for one per core), a ``concurrent.futures`` executor, or
+            a Dask client. Our own processes are sent the function and its ``args`` once.
+        timeout: seconds for one point. After that it counts as failed, and its process is
+            replaced. The function then runs in another process even with one worker.
+        on_error: with "skip", an exception or a dead worker makes that point failed. Failed points
+            rank last, and one warning at the end gives their count and the first traceback. If the
+            whole first population fails, that error is raised.
+        with_constraints: whether it returns ``(value, g)``, feasible where all of ``g`` is at most
+            0, so that one simulation serves both.
+        cache: do not simulate a point twice within one call. ``nfev`` still counts it.
+
+    Returns:
+        What ``minimize``, ``fit`` and ``Constraint`` take in place of a JAX function.
+
+    >>> def simulate(x):
+    ...     return float(np.linalg.norm(x - 1))
+    >>> result = jaxde.minimize(jaxde.host(simulate), [(-5, 5)] * 2, algorithm="de", max_evals=9000)
+    >>> result.x.round(3).tolist()
+    [1.0, 1.0]
     """
     if not callable(fun):
         raise TypeError(f"jaxde.host takes a function, not {fun!r}")
     if not hasattr(workers := as_executor(workers), "submit"):
         label = "workers, unless it is -1 or an executor,"
         workers = capacity.cores() if workers == -1 else checks.count(label, workers)
-    return Host(fun, bool(vectorized), workers)
+    if timeout is not None:
+        checks.within("timeout, in seconds,", timeout, 1e-6)
+        if not isinstance(workers, int):
+            raise ValueError(
+                "timeout must replace a process, and cannot do so in your executor: use workers=N"
+            )
+    on_error = checks.known("on_error", on_error, ("raise", "skip"))
+    limit = None if timeout is None or timeout == np.inf else float(timeout)
+    return Host(
+        fun, bool(vectorized), workers, limit, on_error, bool(with_constraints), bool(cache)
+    )

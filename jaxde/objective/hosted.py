@@ -15,6 +15,7 @@ from jaxde.objective.simulation import Simulation
 VALUE, VIOLATION, COLUMNS = range(
     3
 )  # of the matrix in which values come from outside; then residuals
+_AT_MOST_ZERO = Limits(np.array([-np.inf]), np.zeros(1))
 
 
 class Call(Struct):
@@ -23,6 +24,7 @@ class Call(Struct):
     simulation: Simulation = static()
     inputs: list[Any]
     limits: Limits | None = None  # of a constraint
+    guard: Limits | None = None  # those outside which the objective must not be called
 
     def __call__(self, x: np.ndarray, deadline: float = math.inf) -> np.ndarray:
         return self.simulation(x, self.inputs, deadline)
@@ -41,22 +43,51 @@ class Hosted(Struct):
         return [call.simulation for call in (self.fun, *self.constraints) if call]
 
     def evaluate(self, x: np.ndarray, deadline: float = math.inf) -> np.ndarray:
-        """A row for each point; fewer if the deadline passes."""
-        found, residuals = np.zeros((len(x), COLUMNS)), []
-        if self.fun:
-            values = self.fun(x, deadline)
-            found, deadline = found[: len(values)], math.inf
-            found[:, VALUE] = values[:, 0]
+        """A row for each point; fewer if the deadline passes. A NaN point is one that is barred."""
+        barred, excess, residuals = np.isnan(x[:, 0]), [], []
+
+        def call_on_the_rest(call: Call) -> np.ndarray:
+            """Its outputs, with NaN at the barred rows. Later calls see as many rows as it did."""
+            nonlocal deadline, x, barred
+            rows = np.flatnonzero(~barred)
+            outputs = call(x[rows], deadline) if len(rows) else np.zeros((0, 1))
+            if len(outputs) < len(rows):
+                x, barred = x[: rows[len(outputs)]], barred[: rows[len(outputs)]]
+            deadline, whole = math.inf, np.full((len(x), outputs.shape[1]), np.nan)
+            whole[rows[: len(outputs)]] = outputs
+            return whole
+
+        def measure(limits: Any, outputs: np.ndarray) -> None:
+            outputs = outputs if outputs.shape[1] != 1 else np.repeat(outputs, len(limits.lower), 1)
+            excess.append(np.where(barred, 0, limits.excess(outputs, np).sum(axis=1)))
+            residuals.append(_limited(limits, outputs))
+
         for call in self.constraints:
-            assert call.limits is not None
-            outputs = call(x[: len(found)], deadline)
-            found, deadline = found[: len(outputs)], math.inf
-            found[:, VIOLATION] += call.limits.excess(outputs, np).sum(axis=1)
-            residuals.append(_limited(call.limits, outputs))
-        if self.room:
-            found = np.hstack([found, _fitted([r[: len(found)] for r in residuals], self.room)])
+            if call.guard is not None:
+                measure(call.limits, outputs := call_on_the_rest(call))
+                barred = barred | ~(
+                    call.guard.excess(
+                        np.broadcast_to(
+                            outputs, (len(x), max(outputs.shape[1], len(call.guard.lower)))
+                        ),
+                        np,
+                    ).sum(axis=1)
+                    <= 0
+                )
+        values = np.where(barred, np.inf, 0.0)
+        if self.fun:
+            outputs = call_on_the_rest(self.fun)
+            values = np.where(barred, np.inf, outputs[:, 0])
+            if self.fun.simulation.host.with_constraints:
+                measure(_AT_MOST_ZERO, outputs[:, 1:])
+        for call in self.constraints:
+            if call.guard is None:
+                measure(call.limits, call_on_the_rest(call))
+        n = len(x)
+        columns = [values[:n], sum((part[:n] for part in excess), np.zeros(n))]
+        columns += [_fitted([part[:n] for part in residuals], self.room)] if self.room else []
         with np.errstate(over="ignore"):
-            return found.astype(x.dtype)
+            return np.column_stack(columns).astype(x.dtype)
 
     def padded(self, x: Any, size: Any) -> Any:
         """The same for the first ``size`` rows, in or outside a JAX transformation."""
@@ -95,15 +126,20 @@ class Hosted(Struct):
         for simulation in self.simulations:
             simulation.close()
 
+    def finish(self) -> None:
+        """End a call, and warn of the points that failed."""
+        for simulation in self.simulations:
+            simulation.finish()
+
     def closed_after(self, count: Array) -> Array:
         """The same integer, once the workers that computed it have ended. Inside JAX."""
         simulations = self.simulations
-        if all(simulation.host.workers == 1 for simulation in simulations):
+        if all(s.host.in_caller and not (s.host.fragile or s.host.cache) for s in simulations):
             return count
 
         def close(count: Any) -> np.ndarray:
             for simulation in simulations:
-                simulation.close()
+                simulation.finish()
             return np.array(count)
 
         return jax.pure_callback(

@@ -26,6 +26,7 @@ class Objective(Struct):
     constraints: tuple[tuple[Traced, Limits], ...] = ()
     offset: Array | None = None  # subtracted from the values of a problem whose optimum is not 0
     hosted: Hosted | None = None
+    guards: tuple[Limits | None, ...] = ()  # of each constraint: where values may be read
     violated_outside: bool = static(default=False)
     outside_residuals: int = static(default=0)
     noisy: bool = static(default=False)
@@ -60,10 +61,31 @@ class Objective(Struct):
         """The bits of one key per point, if the problem wants keys."""
         return rng.bits((n, 2)) if self.noisy else None
 
+    @property
+    def guarded(self) -> bool:
+        """Whether a traced constraint is to be kept feasible."""
+        return any(guard is not None for guard in self.guards)
+
+    def barred(self, x: Array) -> Array:
+        """The rows that violate such a constraint."""
+        pairs = zip(self.constraints, self.guards, strict=True)
+        excess = [
+            guard.excess(fun(x)).sum(axis=1) for (fun, _), guard in pairs if guard is not None
+        ]
+        return ~(functools.reduce(jnp.add, excess) <= 0)
+
+    def for_host(self, x: Array) -> Array:
+        """The points, with NaN for those at which no host function may be called."""
+        return jnp.where(self.barred(x)[:, None], jnp.nan, x) if self.guarded else x
+
     def values(self, x: Array, outside: Any = None, noise: Array | None = None) -> Array:
         """The objective's value at each row."""
         keys = None if noise is None else jax.random.wrap_key_data(noise, impl="threefry2x32")
         values = outside[:, VALUE] if self.fun is None else self.fun(x, keys, self.fast_math)[:, 0]
+        if self.guarded:
+            values = jnp.where(self.barred(x), jnp.inf, values)
+        if self.fun is not None and self.violated_outside and outside is not None:
+            values = jnp.where(outside[:, VALUE] == jnp.inf, jnp.inf, values)
         return values if self.offset is None else values - self.offset
 
     @property

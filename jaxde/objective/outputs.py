@@ -99,6 +99,17 @@ def of_rows(role: str, output: Any, given: tuple[int, ...]) -> np.ndarray:
     return values.reshape(n, -1)
 
 
+def with_constraints(output: Any, given: tuple[int, ...] | None) -> np.ndarray:
+    """A pair of value and constraints, as rows. ``given`` is the shape of a vectorized call."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise OutputError(
+            f"with with_constraints=True the objective must return a pair (value, g), but it "
+            f"returned {_described(output)}"
+        )
+    pairs = zip(("objective", "constraint"), output, strict=True)
+    return np.hstack([of_rows(*pair, given) if given else of_point(*pair) for pair in pairs])
+
+
 def stacked(role: str, blocks: list[np.ndarray]) -> np.ndarray:
     """Blocks of rows as one matrix. A bare number, such as a NaN, stands for all of its row."""
     widths = {block.shape[1] for block in blocks}

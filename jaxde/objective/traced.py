@@ -143,6 +143,12 @@ class Tracer:
         """The traced function, and whether a second trace, where one is due, agrees with it."""
         if not callable(fun):
             raise TypeError(f"the {role} must be a function, not {fun!r}")
+        for kind in self.structure.kinds:
+            if not kind.is_numeric:
+                raise UntraceableError(
+                    f"the options of {kind.name} are not numbers, so JAX cannot trace the {role}. "
+                    "Wrap it, jaxde.host(fun), or choose among numbers"
+                )
         first = self._once(role, (fun, args), keyed)
         if not _is_in_doubt(first, fun) or _agree(first, self._once(role, (fun, args), keyed)):
             return first, True

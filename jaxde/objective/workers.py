@@ -6,45 +6,76 @@ import multiprocessing
 import os
 import time
 import weakref
+from collections.abc import Generator
 from concurrent import futures
 from typing import Any, NamedTuple
 
 from jaxde.core.settings import Settings
 from jaxde.objective import remote
-from jaxde.objective.host import is_lost_worker
+from jaxde.objective.failures import Failure, TimedOut
+from jaxde.objective.host import Host, is_lost_worker
 from jaxde.objective.shipping import Portable
 
 _GRACE = 5  # seconds in which an idle worker may end by itself
+_LAST_WORD = 0.5  # seconds past `max_time` in which a point that has begun may still finish
+
+
+def _wait(deadline: float) -> float | None:
+    return None if deadline == math.inf else max(0, deadline - time.monotonic())
 
 
 def on_executor(
-    executor: Any, settings: Settings, fun: Any, args: Any, items: list[Any], deadline: float
-) -> list[Any]:
+    host: Host, settings: Settings, args: Any, items: list[Any], deadline: float
+) -> Generator[Any, None, None]:
     """The outputs in order. Past the deadline, work that has not begun is dropped."""
-    task = Portable(remote.evaluate_under), settings._asdict(), settings != Settings(), fun, args
-    pending, outputs = [executor.submit(*task, [item]) for item in items], []
+    task = (
+        Portable(remote.evaluate_under),
+        settings._asdict(),
+        settings != Settings(),
+        host.fun,
+        args,
+    )
+    pending = [host.workers.submit(*task, [item]) for item in items]
     try:
         for index, future in enumerate(pending):
-            if future.cancelled():
-                break
-            outputs += future.result()
-            if time.monotonic() > deadline:
-                for later in reversed(pending[index + 1 :]):
+            if not _finishes(future, deadline):
+                for later in reversed(pending[max(1, index) :]):
                     if not later.cancel():
                         break
-    except Exception as error:
-        if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
-            raise futures.BrokenExecutor(f"a worker died: {error}") from error
-        raise
+                if future.cancelled():
+                    return
+            yield (
+                _outcome(host, future)
+                if _finishes(future, deadline + _LAST_WORD)
+                else Failure(None)
+            )
     finally:
         for future in pending:
             future.cancel()
-    return outputs
+
+
+def _finishes(future: Any, deadline: float) -> bool:
+    return not future.cancelled() and (
+        deadline == math.inf or bool(futures.wait([future], _wait(deadline)).done)
+    )
+
+
+def _outcome(host: Host, future: Any) -> Any:
+    try:
+        return future.result()[0]
+    except Exception as error:
+        # A broken executor is not ours to replace, and would fail every later point.
+        if host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
+            return Failure(error)
+        if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
+            raise futures.BrokenExecutor(f"a worker died: {error}") from error
+        raise
 
 
 class _Task(NamedTuple):
     worker: Any
     places: range  # of its items; empty while the worker starts
+    due: float
 
 
 def _stop(idle: list[Any], busy: dict[Any, _Task]) -> None:
@@ -67,12 +98,13 @@ class Pool:
     Each is a loky executor of its own, so that one can be killed while the others work.
     """
 
-    def __init__(self, size: int, payload: bytes, settings: Settings) -> None:
+    def __init__(self, host: Host, payload: bytes, settings: Settings) -> None:
         if multiprocessing.current_process().daemon:
             raise ValueError(
-                "this process is itself a pool's worker, and may not start others: use workers=1"
+                "this process is itself a pool's worker, and may not start others: "
+                "use workers=1 and no timeout"
             )
-        self.size, self.payload = size, payload
+        self.host, self.size, self.payload = host, host.workers, payload
         # Through the environment they also hold while the user's modules are imported.
         changed = {
             k: v
@@ -86,11 +118,13 @@ class Pool:
         self._busy: dict[Any, _Task] = {}
         self.close = weakref.finalize(self, _stop, self._idle, self._busy)
 
-    def _submit(self, worker: Any, items: list[Any], args: Any, places: range) -> None:
+    def _submit(
+        self, worker: Any, items: list[Any], args: Any, places: range, seconds: float = math.inf
+    ) -> None:
         future = worker.submit(
             Portable(remote.evaluate_installed), items[places.start : places.stop], args
         )
-        self._busy[future] = _Task(worker, places)
+        self._busy[future] = _Task(worker, places, time.monotonic() + seconds)
 
     def _start(self) -> None:
         import loky
@@ -100,21 +134,60 @@ class Pool:
             loky.ProcessPoolExecutor(1, env=self._environment, **setup), [], None, range(0)
         )
 
-    def map(self, items: list[Any], args: Any, deadline: float) -> list[Any]:
-        """The outputs in order; past the deadline, of those that had begun. None keeps the args."""
-        step = 1 if deadline < math.inf else max(1, len(items) // (2 * self.size))
+    def map(
+        self, items: list[Any], sizes: list[int], args: Any, deadline: float
+    ) -> Generator[Any, None, None]:
+        """The outputs in order; past the deadline, of those that had begun. None keeps the args.
+
+        ``sizes`` are the points in each item.
+        """
+        singly = self.host.fragile or deadline < math.inf
+        step = 1 if singly else max(1, len(items) // (2 * self.size))
         waiting = collections.deque(
             range(len(items))[i : i + step] for i in range(0, len(items), step)
         )
         outputs: dict[int, Any] = {}
+        given, last = 0, math.inf
         while waiting or any(task.places for task in self._busy.values()):
             while waiting and self._idle:
-                self._submit(self._idle.pop(), items, args, waiting.popleft())
+                places = waiting.popleft()
+                seconds = (self.host.timeout or math.inf) * sizes[places.start]
+                self._submit(self._idle.pop(), items, args, places, seconds)
+                last = min(last, max(deadline, time.monotonic()) + _LAST_WORD)
             for _ in range(min(len(waiting), self.size - len(self._busy) - len(self._idle))):
                 self._start()
-            for future in futures.wait(self._busy, None, futures.FIRST_COMPLETED).done:
-                outputs.update(zip(self._busy[future].places, future.result(), strict=True))
-                self._idle.append(self._busy.pop(future).worker)
-            if outputs and time.monotonic() > deadline:
+            soonest = min(last, *(task.due for task in self._busy.values()))
+            futures.wait(self._busy, _wait(soonest), futures.FIRST_COMPLETED)
+            outputs |= self._collect(last)
+            if last < math.inf and time.monotonic() > deadline:
                 waiting.clear()
-        return [outputs[place] for place in range(len(outputs))]
+            while given in outputs:
+                yield outputs.pop(given)
+                given += 1
+
+    def _collect(self, last: float) -> dict[int, Any]:
+        """What has finished, failed, or run out of time. The process of such a point is ended."""
+        found: dict[int, Any] = {}
+        for future, task in list(self._busy.items()):
+            now, error = time.monotonic(), None
+            if future.done():
+                error = future.exception()
+                if error is not None and not (task.places and self.host.on_error == "skip"):
+                    raise error
+            elif not task.places or now < min(task.due, last):
+                continue
+            elif now >= task.due:
+                error = TimedOut(f"a point took longer than timeout={self.host.timeout:g} seconds")
+            alive = future.done() and not is_lost_worker(error)
+            failed = [Failure(error)] * len(task.places)
+            found.update(
+                zip(
+                    task.places, future.result() if alive and error is None else failed, strict=True
+                )
+            )
+            del self._busy[future]
+            if alive:
+                self._idle.append(task.worker)
+            else:
+                task.worker.shutdown(kill_workers=True)
+        return found

@@ -22,6 +22,7 @@ class Lane:
         self.runs = runs
         self.state: list[Any] | None = None  # packed
         self.asked: Asked | None = None  # of the host
+        self.allowed: Any = None  # those points, with NaN for the barred ones, if any can be
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.progress = 0.0
         self.nfev = 0.0
@@ -58,14 +59,21 @@ class Runner:
         gauge = np.asarray(gauge)
         shares, counts, _ = gauge.reshape(-1, 3).T.tolist()
         lane.state, lane.progress, lane.nfev = state, sum(shares) / len(shares), max(counts)
-        lane.asked = None if x is None else Asked(x, gauge[..., 2].astype(np.int32))
+        if x is not None:
+            lane.asked, lane.allowed = Asked(x[0], gauge[..., 2].astype(np.int32)), x[1]
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
         if self.objective.hosted is None:
             self._step(lane, np.full(self.layout.shape, min(quota, 1e9), self.form.nfev.dtype))
         elif len(x := self.ask(lane)):
-            self.tell(lane, self.objective.hosted.evaluate(x, deadline))
+            hosted = self.objective.hosted
+            first, *others = hosted.simulations
+            first.keeps_partial = not others  # so that Ctrl-C loses no finished simulation
+            outside = hosted.evaluate(x, deadline)
+            self.tell(lane, outside, any(simulation.cut for simulation in hosted.simulations))
+            if first.interrupted is not None:
+                raise first.interrupted
         else:
             lane.progress = 1.0  # only padding is left
 
@@ -76,20 +84,26 @@ class Runner:
             blank: Any = np.zeros((*shape, self.compiled.rows, space.dim), space.dtype)
             lane.asked = Asked(blank, np.zeros(shape, np.int32))  # type: ignore[arg-type]
             self.tell(lane, np.zeros((0, self.objective.columns)))
-        return self.job.space.rounded(np.asarray(lane.asked.x)[lane.counted()], np)
+        x = lane.asked.x if lane.allowed is None else lane.allowed
+        return self.job.space.rounded(np.asarray(x)[lane.counted()], np)
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:
         """Wait for these points instead, in each of the lane's runs."""
         assert lane.asked is not None
         size: Any = np.full(self.layout.shape, len(points), np.int32)
         x: Any = np.resize(points, lane.asked.x.shape[-2:]).astype(self.job.space.dtype)
+        lane.allowed = None
+        if self.objective.guarded:
+            lane.allowed = np.broadcast_to(
+                self.objective.for_host(self.job.space.rounded(x)), lane.asked.x.shape
+            )
         lane.asked = Asked(np.broadcast_to(x, lane.asked.x.shape), size)  # type: ignore[arg-type]
 
-    def tell(self, lane: Lane, outside: np.ndarray) -> None:
+    def tell(self, lane: Lane, outside: np.ndarray, cut: bool = False) -> None:
         """Take a row for each of the points last asked, or for the first few."""
         assert lane.asked is not None
         counted = lane.counted()
-        if not (whole := len(outside) == np.count_nonzero(counted)):
+        if not (whole := len(outside) == np.count_nonzero(counted) and not cut):
             counted &= counted.cumsum().reshape(counted.shape) <= len(outside)
         padded = np.zeros((*counted.shape, outside.shape[1]), self.job.space.dtype)
         padded[counted] = outside

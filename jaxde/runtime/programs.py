@@ -84,10 +84,12 @@ def _compile(
         (job, objective), state = fused(lambda p: (shared.unpack(p[0]), states.unpack(p[1])))(
             (common, own[0])
         )
-        x, size = None, 0
+        x: Any = None
+        size: Any = 0
         if on_host:
             state = exchange.tell(job, objective, state, *own[1], layout.fuse)
             x, size = exchange.ask(job, state, rows, layout.fuse)
+            x = x, objective.for_host(job.space.rounded(x)) if objective.guarded else None
         else:
             mesh = layout.mesh if layout.spread else None
             state = loop.advance(job, objective, state, own[1], layout.fuse, mesh)

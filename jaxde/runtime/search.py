@@ -17,6 +17,8 @@ from jaxde.runtime.checkpoint import Checkpoint, Origin
 from jaxde.runtime.driver import Driver, Watch
 from jaxde.runtime.lanes import Runner
 
+_MOST_POPULATION = 2**28  # bytes
+
 
 def _own_runs(runs: int | None) -> range:
     """This process's share. All shares are equally long, so the last may overshoot."""
@@ -53,6 +55,10 @@ def search(
     size = 3 * (runs or 1) * entries * job.space.dtype.itemsize
     capacity.require(size, f"the result of {runs or 1:,} runs", "use fewer runs")
 
+    members = (runs or 1) * (job.algorithm.population or 0) * job.space.dim
+    if members * job.space.dtype.itemsize > _MOST_POPULATION:
+        job = job.replace(population=False)
+
     if pure:
         if watch.intervenes or watch.report:
             raise ValueError(
@@ -64,7 +70,7 @@ def search(
     own, began = _own_runs(runs), time.perf_counter()
     with contextlib.ExitStack() as exits:
         if objective.hosted is not None:
-            exits.callback(objective.hosted.close)
+            exits.callback(objective.hosted.finish)
         runner = Runner(job, objective, seed, layout.choose(job, objective, len(own), batching))
         watch.compile_seconds = time.perf_counter() - began
         checkpoint = (

@@ -47,6 +47,8 @@ def contradiction(runner: Runner, run: int, state: State, exact: bool) -> str | 
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
     for x, stored, rtol, atol in points:
         found = _fitness(runner, run, x)
+        if len(found) > 1 and found[0] == np.inf and found[1] > 0:  # a barred point has no value
+            found[0] = stored[0]
         if np.allclose(found, stored, rtol, atol, equal_nan=True):
             continue
         # A function that disagrees with itself is noisy, and so cannot be told from another.

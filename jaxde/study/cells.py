@@ -113,7 +113,14 @@ def run_cell(cell: Cell, report: Any = None) -> Outcome:
         "nit": result.nit,
         "reached_nit": history["reached"][:, 0],
         "reached_nfev": history["reached"][:, 1],
-        "x": np.hstack([leaf.reshape(cell.runs, -1) for leaf in jax.tree.leaves(result.x)]),
+        "x": np.hstack(
+            [
+                leaf.reshape(cell.runs, -1)
+                for leaf in jax.tree.leaves(result.x)
+                if leaf.dtype != object
+            ]
+            or [np.zeros((cell.runs, 0))]
+        ),
     }
     adaptive = {k: quartiles(v) for k, v in history.items() if k not in _COUNTS and v.ndim == 2}
     return Outcome(runs, curves, adaptive, watch.run_seconds)

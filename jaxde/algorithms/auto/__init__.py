@@ -8,10 +8,10 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.protocol import Algorithm, Task, number, whole
 from jaxde.operators.local import Local
 
-_LONG = 50_000  # evaluations, from which steps in sequence cost more than narrow batches gain
-_SHORT = 2_000  # below this, even sixteen rows leave too few generations
+_LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
+_SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
 _MANY = 20  # variables, from which a long run's batches are twice as wide
-_FEW = 6  # below this the classic DE does the work of L-SRTDE and the axes, and compiles sooner
+_FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compiling that
 _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
 _MATURE = 5_000  # evaluations a variable, with fewer of which DE does not converge
 _LARGE_GENERATIONS = 70  # for each variable, that the budget would give the large strategy
@@ -73,7 +73,7 @@ class Auto(Algorithm):
         if self.small_size:
             return max(4, self.small_size)
         if evals < _LONG:
-            return 8 if evals < _SHORT or task.dim <= 3 else 16
+            return 8 if evals < _SHORT[task.dim < _FEW] or task.dim <= 3 else 16
         return 32 if task.dim < _MANY else 64
 
     def default_population(self, task: Task) -> int:
@@ -91,7 +91,7 @@ class Auto(Algorithm):
             SMALL: modest,
             DE: task.dim >= _FEW,
             LARGE: modest and (bool(self.large_size) or 7 * large >= 3 * width),
-            AXES: task.dim >= _FEW and not task.noisy,
+            AXES: task.dim > 1 and not task.noisy,
             CLASSIC: True,
         }
         shares = self.descent_share, self.small_share, self.de_share, self.large_share, self.classic

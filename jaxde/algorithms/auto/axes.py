@@ -59,6 +59,7 @@ class Axes(NamedTuple):
         ) * 2.0**-24
         side = ctx.rng.uniform(n, -1, 1)
         near = own + width * jnp.sign(side) * jnp.exp(-_DECADES * math.log(10) * jnp.abs(side) - 1)
+        near = jnp.clip(near, *take((space.lower, space.upper), variable))
         value = barrier(jnp.where(sweep % _NEAR == _NEAR - 1, near, low + even * width))
         changed = rows(len(base))[None] == variable[:, None]
         x = jnp.where(changed & (rows(n) >= _EXTRA)[:, None], value[:, None], base[None])

@@ -292,6 +292,21 @@ class Portfolio(Algorithm):
             else state.settled & ~self._unfinished(state, ctx)
         )
 
+    def members(self, state: State) -> Any:
+        return (
+            state.evolution.population.x
+            if state.evolution
+            else state.classic.members.x[..., : self.population, :]
+        )
+
+    def extended(self, state: State, share: float) -> State:
+        evolution = state.evolution and state.evolution._replace(
+            spent=share * state.evolution.spent
+        )
+        return state._replace(
+            evolution=evolution, spent=share * state.spent, clock=share * state.clock
+        )
+
     def estimates(self, state: State, ctx: Context) -> Array:
         found = centres(state.evolution.population if state.evolution else state.classic.members)
         if state.strategy is None:
