@@ -58,34 +58,46 @@ def minimize(
     inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the bounds.
 
     Args:
-        fun: ``fun(x, *args) -> scalar`` for one point, traceable by JAX; or ``jaxde.host(...)``;
-            or a problem, which brings its own bounds and whose error is minimised.
-        bounds: ``(low, high)`` pairs, SciPy's ``Bounds``, or ``jaxde.Bounds``.
+        fun: ``fun(x, *args)`` gives one number for one point, and is written with ``jax.numpy``.
+            For any other Python function, pass ``jaxde.host(fun)``. A built-in problem brings its
+            own bounds, and its error is minimised.
+        bounds: ``(low, high)`` pairs, where equal limits fix a variable; a dict of pairs, ``Real``,
+            ``Integer`` and ``Choice``; ``jaxde.Bounds``; or SciPy's ``Bounds``.
         algorithm: one of ``jaxde.algorithms.names()``, or an algorithm object.
-        args: further arguments. New data of the same shape needs no new compilation.
+        args: further arguments. Anything but a tuple is one argument.
         seed: an int or a JAX key.
         runs: the number of independent runs. Each field of the result gains a leading axis.
         max_evals: the budget of each run; 10,000 per variable if no budget is given.
         max_generations: a budget in generations. The first one to be spent ends the run.
         target: stop at a feasible point with this value or less.
-        tol: stop once the population spans at most this share of the box in every variable.
+        tol: stop once the population spans at most this share of the box in every variable, or
+            all its values are equal.
         max_time: stop after this many seconds, compilation apart.
         x0: one point or several, placed in the first population.
         constraints: ``g(x, *args)``, feasible where all entries are at most 0; a
             ``jaxde.Constraint``; one of SciPy's constraint objects; or a list of these.
         integers: booleans shaped like ``x``, true where a variable is a whole number.
-        polish: refine the best point with L-BFGS, within the budget. ``auto`` always does.
+        polish: end with a local search from the best point, within the budget. ``auto`` always
+            has one.
         history: record the best value, the counts and the adaptive parameters over time.
         progress: show a progress bar on standard error.
-        callback: called with the result so far between chunks. It stops the run by returning
+        callback: called with the result so far, about every 50 ms. It stops the run by returning
             True or raising ``StopIteration``.
-        checkpoint: a file to save to every few seconds, and to resume from if it exists.
+        checkpoint: a file to save to every few seconds, and to go on from if it exists, also with
+            a larger budget.
         batching: ``"vmap"`` forces the layout of accelerators on any device.
         fast_math: on a CPU, evaluate float64 ``sin``, ``cos``, ``log`` and ``pow`` with vectorised
             versions, which are within 2 ulp. False keeps XLA's own.
+        noisy: the objective is random. A JAX function is then called as ``fun(x, key, *args)``.
+            The result is the best estimate of the mean's minimiser, with an unbiased value.
 
     Returns:
-        The best point found, its value, and why the search stopped.
+        The best point found, its value, and why the search stopped. After Ctrl-C, the
+            ``KeyboardInterrupt`` carries the result so far as ``.result``.
+
+    >>> result = jaxde.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 2)
+    >>> result.x.round(6).tolist()
+    [1.0, 1.0]
     """
     path = None if checkpoint is None else files.resolved(checkpoint)
     watch = Watch(max_time, callback, path)

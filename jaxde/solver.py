@@ -73,7 +73,22 @@ def _without_nan(state: State, settings: Settings) -> State:
 
 
 class Solver:
-    """An algorithm on a box, as pure functions of a state. The options are ``minimize``'s.
+    """An algorithm on a box, as pure functions of a state, for a loop of your own.
+
+    Args:
+        algorithm: a name, or an algorithm object.
+        bounds: as for ``minimize``, as are all the options that follow.
+        args: further arguments for the constraints, and for ``step``'s function.
+        max_evals: the budget. Schedules follow it, so give the one that you mean to spend.
+        max_generations: a budget in generations.
+        target: end at a feasible point with this value or less.
+        tol: end once the population spans at most this share of the box.
+        x0: one point or several for the first population.
+        constraints: functions that the solver evaluates itself.
+        integers: booleans shaped like ``x``.
+        polish: end with a local search. It needs gradients, which only ``step`` can supply.
+        history: record the run for ``result``.
+        noisy: the values are random; ``step`` then calls ``fun(x, key, *args)``.
 
     >>> solver = Solver("jde", [(-5, 5)] * 3, max_evals=5000)
     >>> state = solver.init(0)

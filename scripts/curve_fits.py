@@ -2,31 +2,28 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxde
 
 BOUNDS = [(0.5, 2.0), (0.1, 1.0), (1.0, 8.0)]  # amplitude, damping, frequency
+TIMES = np.linspace(0, 4, 24)
 
 
-def curve(p: jax.Array) -> jax.Array:
-    t = jnp.linspace(0, 4, 24)
+def curve(p: jax.Array, t: jax.Array) -> jax.Array:
     return p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t)
 
 
-def squares(p: jax.Array, y: jax.Array) -> jax.Array:
-    return jnp.sum((curve(p) - y) ** 2)
-
-
 def fit(y: jax.Array, key: jax.Array) -> jax.Array:
-    method = jaxde.algorithms.get("de", population=20)
-    return jaxde.minimize(squares, BOUNDS, args=(y,), seed=key, algorithm=method, max_evals=1500).x
+    method = jaxde.algorithms.get("de", population=20)  # a short search suffices for so few
+    return jaxde.fit(curve, TIMES, y, BOUNDS, seed=key, algorithm=method, max_evals=400).params
 
 
 def main() -> float:
     draw, noise, search = jax.random.split(jax.random.key(0), 3)
     low, high = jnp.array(BOUNDS).T
     truth = jax.random.uniform(draw, (1000, 3), minval=low, maxval=high)
-    data = jax.vmap(curve)(truth) + 0.01 * jax.random.normal(noise, (1000, 24))
+    data = jax.vmap(curve, (0, None))(truth, TIMES) + 0.01 * jax.random.normal(noise, (1000, 24))
 
     fitted = jax.jit(jax.vmap(fit))(data, jax.random.split(search, 1000))
 

@@ -4,44 +4,36 @@ python scripts/fit_model.py [fit.png]
 """
 
 import sys
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxde
 
 NOISE = 2.0
+PEAK = {"height": (1, 1000), "place": (0, 250), "width": (1, 100)}
+BOUNDS = {"level": (1, 1000), "decay": jaxde.Real(1e-4, 1, log=True), "one": PEAK, "two": PEAK}
 
 
-def model(p: jax.Array, x: jax.Array) -> jax.Array:
-    peaks = sum(p[k] * jnp.exp(-(((x - p[k + 1]) / p[k + 2]) ** 2)) for k in (2, 5))
-    return p[0] * jnp.exp(-p[1] * x) + peaks
+def model(p: dict[str, Any], x: jax.Array) -> jax.Array:
+    def bump(peak: dict[str, Any]) -> jax.Array:
+        return peak["height"] * jnp.exp(-(((x - peak["place"]) / peak["width"]) ** 2))
 
-
-def squares(p: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-    return jnp.mean((model(p, x) - y) ** 2)
+    return p["level"] * jnp.exp(-p["decay"] * x) + bump(p["one"]) + bump(p["two"])
 
 
 def main(picture: str = "fit.png") -> float:
     x = np.linspace(0, 250, 120)
-    truth = jnp.array([90, 0.012, 70, 105, 16, 45, 150, 22])
-    y = model(truth, x) + NOISE * np.random.default_rng(0).normal(size=len(x))
+    one, two = {"height": 70, "place": 105, "width": 16}, {"height": 45, "place": 150, "width": 22}
+    y = model({"level": 90, "decay": 0.012, "one": one, "two": two}, x)
+    y += NOISE * np.random.default_rng(0).normal(size=len(x))
 
-    peak = [(1, 1000), (0, 250), (1, 100)]  # height, place, width
-    result = jaxde.minimize(
-        squares, [(1, 1000), (1e-4, 1), *peak, *peak], args=(x, y), max_evals=40_000
-    )
-    print(result)
-
-    figure = Figure(figsize=(6, 3.2), layout="constrained")
-    axes = figure.add_subplot(xlabel="x", ylabel="y")
-    axes.plot(x, y, ".", color="gray", label="data")
-    axes.plot(x, model(result.x, x), label="fit")
-    axes.legend(frameon=False)
-    figure.savefig(picture, dpi=100)
-    return float(result.fun) ** 0.5
+    found = jaxde.fit(model, x, y, BOUNDS)
+    print(found)
+    found.plot().savefig(picture, dpi=100)
+    return float(found.rss / len(x)) ** 0.5
 
 
 if __name__ == "__main__":

@@ -103,7 +103,9 @@ def test_the_objective_runs_under_the_users_settings():
 
     with jax.enable_x64(False):
         centre = jax.random.normal(jax.random.key(0), (2,))
-        assert differential_evolution(fun, BOX, maxiter=3).x == pytest.approx(centre, abs=1e-5)
+        assert differential_evolution(fun, BOX, maxiter=3).x == pytest.approx(
+            centre.tolist(), abs=1e-5
+        )
 
 
 def test_an_array_that_could_be_unpacked_is_warned_of():

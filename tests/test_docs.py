@@ -1,12 +1,13 @@
 """The examples in the manual and in ``scripts/`` run, and the manual's links lead somewhere."""
 
-import dataclasses
+import inspect
 import re
 import runpy
 import shlex
 
 import jax
 import pytest
+from matplotlib import pyplot
 
 import jaxde
 from jaxde.cli.parser import make_parser
@@ -25,20 +26,33 @@ def test_a_page(page, tmp_path, monkeypatch):
         r"^(?:scripts/uv run --no-dev )?jaxde ((?:run|compare|reproduce|list)[^#\n]*)", text, re.M
     ):
         make_parser().parse_args(shlex.split(line))
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
-        exec(block, names)
+    with jax.enable_x64(False):  # as a user would run it
+        for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+            exec(block, names)
+    pyplot.close("all")
 
 
-def test_the_manual_names_every_algorithm_and_parameter():
-    rows = {
-        row.split("`")[1]: row
-        for row in (ROOT / "docs" / "algorithms.md").read_text().splitlines()
-        if row.startswith("| `")
-    }
-    for name in jaxde.algorithms.names():
-        fields = {field.name for field in dataclasses.fields(jaxde.algorithms.get(name))}
-        own = fields - {"population", "repair", "stages", "searches", "differences"}
-        assert "as `dn-dade`" in rows[name] or all(f"`{field}" in rows[name] for field in own), name
+def public():
+    for module in (
+        jaxde,
+        jaxde.algorithms,
+        jaxde.operators,
+        jaxde.problems,
+        jaxde.study,
+        jaxde.compat,
+    ):
+        for name in module.__all__:
+            if not inspect.ismodule(thing := getattr(module, name)):
+                yield pytest.param(thing, id=name)
+
+
+@pytest.mark.parametrize("thing", public())
+def test_a_public_name_has_its_arguments_described_an_example_and_a_page(thing):
+    pages = "".join(page.read_text() for page in PAGES)
+    assert re.search(rf"^::: jaxde\S*\.{thing.__name__}$", pages, re.M) and ">>>" in thing.__doc__
+    if thing not in (jaxde.Status, jaxde.Context):
+        for name in inspect.signature(thing).parameters:
+            assert name.startswith("_") or re.search(rf"^ +\**{name}: ", thing.__doc__, re.M), name
 
 
 def example(name, *arguments):

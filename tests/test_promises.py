@@ -99,10 +99,12 @@ STUDIES = {
 def test_a_study_of_format_1_opens_whole(name, tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / f"{name}-1", tmp_path / "study")
     cells = [files.load(path, "cell") for path in (folder / "cells").iterdir()]
-    monkeypatch.setattr(schedule, "run_cell", None)
+    ran, run_cell = [], schedule.run_cell
+    monkeypatch.setattr(schedule, "run_cell", lambda c, *a: ran.append(c.label) or run_cell(c, *a))
     with jax.enable_x64("float32" not in name):
         study = STUDIES[name](folder)
     for header, arrays in cells:
         found = study.errors(header["settings"]["label"], header["settings"]["problem"])
         np.testing.assert_array_equal(found, arrays["runs.error"])
+    assert ran == ["hsde-approx"] * (name == "study-nmside")  # a column that is new
     assert cells and (folder / "report.html").exists()

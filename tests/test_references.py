@@ -15,6 +15,8 @@ from jaxde.algorithms import get
 from tests.plain import comparators
 from tests.plain.parts import Finished, Run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def published(shared):
@@ -114,3 +116,9 @@ def test_the_competition_winners_converge_as_minionpys_do(name, theirs):
     ]
     digits = [4 - np.log10(np.median(values) + 1e-30) for values in (ours, reference)]
     assert digits[0] == pytest.approx(digits[1], rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["l-srtde", "rdex"])
+def test_parts_of_a_generation_carry_them_through_rosenbrocks_valley(name):
+    found = jaxde.minimize(rosenbrock, peers.BOX, algorithm=name, runs=21, max_evals=300_000)
+    assert np.median(found.fun) < 1e-6

@@ -310,17 +310,23 @@ def test_two_populations(name):
     algorithm = get(name, population=40)
     state = algorithm.init(random_members(40, 3), context(3))
     state = state._replace(fronts=state.fronts._replace(pointer=jnp.int32(35)))
-    state, notes, told, _ = generation(algorithm, t=0.75, state=state)
-    old, values = state.population.fitness.value, np.random.default_rng(1).uniform(1, 2, 40)
-    gains, newest = np.maximum(old[notes[0]] - values, 0), old.copy()
-    for j, value in enumerate(values[gains > 0]):
-        newest[(35 + j) % 40] = value
+    old, random = np.array(state.population.fitness.value), np.random.default_rng(1)
+    newest, place, made = old.copy(), 35, []
+    ask, close = algorithm.stage()
+    for part in range(8):
+        ctx, values = context(3, t=0.75, seed=part), random.uniform(1, 2, 5)
+        batch = ask.ask(state, ctx)
+        state = ask.tell(state, members(batch.x, values), batch.notes, ctx)
+        made.append([values, np.maximum(newest[batch.notes[0]] - values, 0), *batch.notes[1]])
+        for value in values[made[-1][1] > 0]:
+            newest[place], place = value, (place + 1) % 40
+    told, (values, gains, rates, *more) = close.tell(state, None, None, ctx), np.hstack(made)
     assert told.size == 13 and told.fronts.success_rate == approx(np.mean(gains > 0))
     assert told.fronts.newest.fitness.value[:13].tolist() == [
         v for v in newest if v <= np.sort(newest)[12]
     ]
     assert told.population.fitness.value[:13].tolist() == sorted([*old, *values[gains > 0]])[:13]
-    assert told.memory.slots[0, -1] == approx((1 + lehmer(notes[-1], gains)) / 2)
+    assert told.memory.slots[0, -1] == approx((1 + lehmer(rates, gains)) / 2)
     if name == "rdex":
-        assert told.rho == approx(gains[notes[1]].sum() / gains.sum())
-        assert told.memory.slots[0, 0] == approx(lehmer(notes[2], gains))
+        assert told.rho == approx(gains[more[1] > 0].sum() / gains.sum())
+        assert told.memory.slots[0, 0] == approx(lehmer(more[0], gains))

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxde
 from jaxde.core import files
 from jaxde.problems import Problem
-from jaxde.study import compare, reproduce, reproduction, schedule, statistics
+from jaxde.study import compare, reproduce, reproduction, schedule, statistics, verdicts
 from jaxde.study.papers import reported
 from tests.helpers import BOX, ROOT, sphere
 
@@ -179,20 +179,39 @@ def test_the_protocols_cover_every_reported_cell(shared):
         (r["paper"], r["table"], r["function"], r["algorithm"])
         for r in csv.DictReader(shipped.read_text().splitlines())
     }
-    assert {row[3] for row in rows - planned} == {"hsde", "rmde", "jdde", "sade-unspecified"}
+    assert {row[3] for row in rows - planned} == {"rmde", "jdde", "sade-unspecified"}
 
 
-def test_verdicts():
-    def verdict(mean, std, theirs):
-        return reported.verdict({"mean": mean, "std": std}, 25, theirs)
+@pytest.mark.parametrize(
+    ("ours", "theirs", "z", "verdict"),
+    [
+        ((5, 3), (4, 4), 1, "same within chance"),
+        ((5, 3), (2, 4), 3, "same order of magnitude"),
+        ((5e-200, 3e-200), (2e-200, 4e-200), 3, "same order of magnitude"),
+        ((1e-9, 0), (1e-20, 0), None, "differs: ours is higher"),
+        ((0, 0), (1, 1), -5, "differs: ours is lower"),
+        ((1.5705e-32, 0), (1.57e-32, 0), None, "same to three digits"),
+        ((3, 1), (2, None), None, "same order of magnitude"),
+    ],
+)
+def test_verdicts_on_means(ours, theirs, z, verdict):
+    found = verdicts.judged(verdicts.Sample(*ours, 25), verdicts.Sample(*theirs, 25))
+    assert found == (z and pytest.approx(z), verdict)
 
-    assert [
-        verdict(0, 0, 1e-20),
-        verdict(3, 0, 2),
-        verdict(5, 10, 2),
-        verdict(5, 1, 2),
-        verdict(0, 0, 1),
-    ] == ["agrees", "agrees", "unclear", "worse", "better"]
+
+def test_verdicts_on_rates_and_claims():
+    assert verdicts.judged_rates(0, 30, 97, 30)[1] == "differs"
+    assert verdicts.judged_rates(90, 30, 97, 30)[1] == "same within chance"
+    low, high = np.arange(10), np.arange(10) + 20
+    assert verdicts.claim([(1, 2)] * 2, [(low, high), (low, low)]) == [
+        "2/0/0",
+        "1/1/0",
+        "reproduces",
+    ]
+    assert verdicts.claim([(1, 2)], [(high, low)])[2] == "is reversed"
+
+
+def test_impossible_means():
     assert reported.impossible("cec2005-f14", 30, 44.7, 50) and reported.impossible(
         "cec2005-f1", 30, 7e-58, 50
     )

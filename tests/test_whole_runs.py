@@ -64,6 +64,7 @@ PLAIN = {
     "b6e6rl": comparators.b6e6rl,
     "deahcspx": comparators.deahcspx,
     "capso-approx": comparators.capso,
+    "hsde-approx": comparators.hsde,
     "jade": histories.jade,
     "shade": histories.shade,
     "l-shade": histories.l_shade,

@@ -26,6 +26,7 @@ _REGISTRY = {
     "addsde": "addsde.ADDSDE",
     "nmside": "nmside.NMSIDE",
     "capso-approx": "capso.CAPSOApprox",
+    "hsde-approx": "hsde.HSDEApprox",
     "shade": "shade.SHADE",
     "l-shade": "l_shade.LSHADE",
     "jso": "jso.JSO",
@@ -45,16 +46,28 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return sorted({*globals(), *__all__})
 
 
 def names() -> list[str]:
-    """The names that ``get`` and ``minimize`` take."""
+    """The names that ``get`` and ``minimize`` take.
+
+    >>> jaxde.algorithms.names()[:3]
+    ['auto', 'de', 'jde']
+    """
     return list(_REGISTRY)
 
 
 def get(name: str, **params: Any) -> Algorithm:
-    """An algorithm by name, in any letter case, with some parameters changed."""
+    """An algorithm by name, in any letter case, with some parameters changed.
+
+    Args:
+        name: one of ``names()``.
+        **params: the parameters of its class, such as ``population`` or ``F``.
+
+    >>> jaxde.algorithms.get("DE", F=0.7).F
+    0.7
+    """
     cls = __getattr__(_REGISTRY[checks.known("algorithm", name, _REGISTRY)].split(".")[1])
     fields = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return cls(**{checks.known(f"{cls.name} parameter", k, fields): v for k, v in params.items()})

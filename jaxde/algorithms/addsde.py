@@ -48,6 +48,28 @@ class ADDSDE(Algorithm):
     ``p`` is 2. μ is exp(-√g). The premature test runs every ``Q`` generations, and measures the
     best value from ``optimum``. The disturbance spares no member, but the best one returns in
     place of the worst. Repair is by redraw.
+
+    Source: https://doi.org/10.3390/app10061972
+
+    Args:
+        population: the number of members; by default 50.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: F at the end, from 0 to 2.
+        F_max: F at the start, from 0 to 2.
+        CR_min: the crossover rate at the start, from 0 to 1.
+        CR_max: the crossover rate at the end, from 0 to 1.
+        p: the power of the progress by which F falls and CR rises; at least 0.
+        Q: the generations between two tests for a premature end; at least 1.
+        variance: that of the values, below which the population counts as premature; at least 0.
+        delta: the best value must also exceed ``optimum`` by this; at least 0.
+        optimum: the lowest value that the objective can have.
+        pull: "printed" or "difference".
+
+    >>> method = jaxde.algorithms.get("addsde", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

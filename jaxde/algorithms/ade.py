@@ -16,6 +16,21 @@ class ADE(Algorithm):
     Readings: as printed, s(a) climbs from 2a - 1 to a, drops back halfway and climbs again. The
     prose describes one S-shaped rise, which is ``schedule="smooth"``. The printed selection
     maximises; we minimise. Repair is by redraw.
+
+    Source: https://doi.org/10.1155/2013/462706
+
+    Args:
+        population: the number of members; by default 50.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        alpha: the value that F climbs to, from 0.5 to 1.
+        beta: the value that CR climbs to, from 0.5 to 1.
+        schedule: "printed" or "smooth".
+
+    >>> method = jaxde.algorithms.get("ade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

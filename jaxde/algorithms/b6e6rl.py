@@ -31,6 +31,20 @@ class B6e6rl(Algorithm):
 
     Readings, from the MATLAB version: ties go to the trial, and successes are counted once a
     generation. Repair is by reflection.
+
+    Source: https://doi.org/10.1016/j.asoc.2009.02.010
+
+    Args:
+        population: the number of members; by default 60.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        n0: what is added to each setting's count of successes; positive.
+        delta: the counts start again once a setting's chance falls below this, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("b6e6rl", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "reflect"

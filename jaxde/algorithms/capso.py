@@ -21,6 +21,19 @@ class CAPSOApprox(Algorithm):
 
     Every particle moves a chaotic share β of the way to the best point, plus normal noise whose
     size falls from 1 to ``final_step``, in the units of x. There is no selection.
+
+    Source: https://doi.org/10.1016/j.cnsns.2012.07.017
+
+    Args:
+        population: the number of members; by default 50.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        final_step: the size of the noise at the end, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("capso-approx", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     name = "capso-approx"

@@ -46,6 +46,25 @@ class LSHADEcnEpSin(Shrinking):
 
     Readings: the more successful sinusoidal scheme is always taken, as the code does. Unlike the
     code, rotated trials are repaired too. ``generations`` is counted from the budget if left at 0.
+
+    Source: https://doi.org/10.1109/CEC.2017.7969336
+
+    Args:
+        population: the number of members; by default 18 for each variable at first, falling to 4.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
+            or 1 under 20,000 evaluations.
+        p: the share of the population in the elite, from 0 to 1.
+        pc: the chance that a generation crosses along the principal axes, from 0 to 1.
+        H: the slots in the memory of successful parameters; at least 1.
+        LP: the generations over which the two sinusoidal schemes are judged; at least 1.
+        generations: how many the run will have; with 0, counted from the budget; at least 0.
+
+    >>> method = jaxde.algorithms.get("lshade-cnepsin", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     name = "lshade-cnepsin"

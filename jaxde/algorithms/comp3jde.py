@@ -31,6 +31,24 @@ class Comp3jDE(Algorithm):
 
     Readings: a member keeps one pair (F, CR) for each strategy; ``pairs="member"`` keeps one for
     all three. Successes are counted once a generation. Repair is by reflection.
+
+    Args:
+        population: the number of members; by default 60.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        tau1: the chance that a trial draws a new F, from 0 to 1.
+        tau2: the chance that it draws a new CR, from 0 to 1.
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        n0: what is added to each setting's count of successes; positive.
+        delta: the counts start again once a setting's chance falls below this, from 0 to 1.
+        pairs: "setting" keeps an (F, CR) for each member and strategy, and "member" one for each
+            member.
+
+    >>> method = jaxde.algorithms.get("comp3jde", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "reflect"

@@ -13,6 +13,22 @@ class DE(Algorithm):
 
     ``strategy`` is a mutation and a crossover, such as "best/2/exp". "current-to-rand/1" alone
     has no crossover. Ties go to the trial.
+
+    Source: https://doi.org/10.1023/A:1008202821328
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F: the factor on a difference of members, from 0 to 2.
+        CR: the crossover rate: the chance that a coordinate comes from the mutant, from 0 to 1.
+        strategy: a mutation and "/bin" or "/exp". The mutations are rand/1, rand/2, best/1, best/2,
+            current-to-best/1, current-to-best/2, current-to-rand/1, rand-to-best/1 and randrl/1.
+
+    >>> method = jaxde.algorithms.get("de", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

@@ -35,6 +35,22 @@ class DEahcSPX(Algorithm):
     The climb is exact: one child at a time, each counted, for as long as they improve.
 
     Readings: ties go to the trial, and repair is by redraw.
+
+    Source: https://doi.org/10.1109/TEVC.2007.895272
+
+    Args:
+        population: the number of members; by default 30, or one for each variable if that is more.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F: the factor on a difference of members, from 0 to 2.
+        CR: the crossover rate: the chance that a coordinate comes from the mutant, from 0 to 1.
+        parents: the corners of the simplex; at least 2.
+        expansion: by how much the simplex is enlarged; at least 0.
+
+    >>> method = jaxde.algorithms.get("deahcspx", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

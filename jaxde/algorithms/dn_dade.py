@@ -30,8 +30,23 @@ class DnDADE(Algorithm):
     F falls on a schedule, and CR follows the winners, weighted by their relative gains.
 
     Readings: F_min is not given, and 0.5 fits the tables. Draws out of range are clipped. Δf
-    divides by |f|. As printed, the variance of CR collapses and CR freezes, so it has a floor;
-    ``variance_floor=0`` gives the printed rule. Repair is by midpoint.
+    divides by |f|. The memories hold one generation, and then the variance of CR collapses, so it
+    has a floor. Repair is by midpoint.
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        r: the scale of F's Cauchy distribution, from 0 to 1.
+        theta: how many times ``r`` the centre of F keeps from its limits; at least 0.
+        variance_floor: the least variance of CR; 0 is the printed rule, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("dn-dade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     name = "dn-dade"
@@ -80,7 +95,25 @@ class DnDADE(Algorithm):
 
 
 class DnDE(DnDADE):
-    """dn-DADE without adaptation: F_dn = 0.7, CR_dn = 0.5 and a variance of 0.01 throughout."""
+    """dn-DADE without adaptation: F_dn = 0.7, CR_dn = 0.5 and a variance of 0.01 throughout.
+
+    It is from the paper of Wang, Wang, Xiao and Ding; see ``DnDADE``.
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        r: the scale of F's Cauchy distribution, from 0 to 1.
+        theta: how many times ``r`` the centre of F keeps from its limits; at least 0.
+        variance_floor: the least variance of CR; 0 is the printed rule, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("dn-de", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
+    """
 
     name = "dn-de"
 
@@ -93,14 +126,50 @@ class DnDE(DnDADE):
 
 
 class DADE(DnDADE):
-    """dn-DADE's adaptation with the mutation rand/1."""
+    """dn-DADE's adaptation with the mutation rand/1.
+
+    It is from the paper of Wang, Wang, Xiao and Ding; see ``DnDADE``.
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        r: the scale of F's Cauchy distribution, from 0 to 1.
+        theta: how many times ``r`` the centre of F keeps from its limits; at least 0.
+        variance_floor: the least variance of CR; 0 is the printed rule, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("dade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
+    """
 
     def _mutants(self, population: Population, F: Array, ctx: Context) -> Array:
         return mutate("rand/1", ctx.rng, population, F)
 
 
 class DncDADE(DnDADE):
-    """dn-DADE with a constant elite, a quarter of the population."""
+    """dn-DADE with a constant elite, a quarter of the population.
+
+    It is from the paper of Wang, Wang, Xiao and Ding; see ``DnDADE``.
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        r: the scale of F's Cauchy distribution, from 0 to 1.
+        theta: how many times ``r`` the centre of F keeps from its limits; at least 0.
+        variance_floor: the least variance of CR; 0 is the printed rule, from 0 to 1.
+
+    >>> method = jaxde.algorithms.get("dnc-dade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
+    """
 
     name = "dnc-dade"
 

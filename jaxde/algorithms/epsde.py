@@ -38,6 +38,19 @@ class EPSDE(Algorithm):
     everyone draws anew each generation, from the store as often as trials have lately failed; a
     success from the store removes a random entry; and F and K vary by coordinate. Unlike that
     program, both keep donors apart from the parent, and redraw what leaves the box.
+
+    Source: https://doi.org/10.1016/j.asoc.2010.04.024
+
+    Args:
+        population: the number of members; by default 50.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        variant: "described" follows the paper, and "coded" the authors' program.
+
+    >>> method = jaxde.algorithms.get("epsde", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

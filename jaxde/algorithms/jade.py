@@ -25,6 +25,22 @@ class JADE(Algorithm):
 
     Readings, from the authors' code: the elite has at least two members, and a generation with
     no success leaves both centres alone.
+
+    Source: https://doi.org/10.1109/TEVC.2009.2014613
+
+    Args:
+        population: the number of members; by default 30 up to 10 variables, then 100, and 400 from
+            100 variables.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        p: the share of the population in the elite, from 0 to 1.
+        c: how fast the centres of F and CR follow the successes, from 0 to 1.
+        archive: whether beaten parents are kept as donors.
+
+    >>> method = jaxde.algorithms.get("jade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     p: float = number(0.05, 0, 1)

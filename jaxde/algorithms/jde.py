@@ -22,6 +22,22 @@ class JDE(Algorithm):
     """Brest, Greiner, Bošković, Mernik and Žumer, IEEE TEVC 10(6), 2006.
 
     Readings, from Tanabe's port: ties go to the trial, and repair is by midpoint.
+
+    Source: https://doi.org/10.1109/TEVC.2006.872133
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        tau1: the chance that a trial draws a new F, from 0 to 1.
+        tau2: the chance that it draws a new CR, from 0 to 1.
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+
+    >>> method = jaxde.algorithms.get("jde", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     tau1: float = number(0.1, 0, 1)

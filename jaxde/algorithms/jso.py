@@ -21,6 +21,22 @@ class JSO(Shrinking):
 
     Readings: the limits on F and CR count evaluations, as the code does. The population has at
     least 10 members, since its formula gives 0 for one variable.
+
+    Source: https://doi.org/10.1109/CEC.2017.7969456
+
+    Args:
+        population: the number of members; by default 25 √D ln D at first, falling to 4.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
+            or 1 under 20,000 evaluations.
+        p: the share of the population in the elite at first; it falls to half of this, from 0 to 1.
+        H: the slots in the memory of successful parameters; at least 2.
+
+    >>> method = jaxde.algorithms.get("jso", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     p: float = number(0.25, 0, 1)

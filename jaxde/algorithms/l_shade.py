@@ -29,6 +29,22 @@ class LSHADE(Shrinking):
 
     Readings: the paper's, where its codes differ. The archive takes parents, a terminal CR lasts
     for ever, and ties go to the trial.
+
+    Source: https://doi.org/10.1109/CEC.2014.6900380
+
+    Args:
+        population: the number of members; by default 18 for each variable at first, falling to 4.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
+            or 1 under 20,000 evaluations.
+        p: the share of the population in the elite, from 0 to 1.
+        H: the slots in the memory of successful parameters; at least 1.
+
+    >>> method = jaxde.algorithms.get("l-shade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     name = "l-shade"

@@ -29,6 +29,21 @@ class LSRTDE(Shrinking):
 
     Readings: the code writes each success at once, and we do so eight times a generation. Its
     slips are not copied. Repair is by redraw.
+
+    Source: https://doi.org/10.1109/CEC60901.2024.10611907
+
+    Args:
+        population: the number of members; by default 20 for each variable at first, falling to 4.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
+            or 1 under 20,000 evaluations.
+        H: the slots in the memory of successful parameters; at least 1.
+
+    >>> method = jaxde.algorithms.get("l-srtde", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     name = "l-srtde"

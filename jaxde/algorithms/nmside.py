@@ -31,6 +31,24 @@ class NMSIDE(Algorithm):
     Readings: the guide is uniform among the best share ``q``. The prose also calls it the best of
     a random share ``q``, which is ``guide="tournament"`` and stronger than the paper's results.
     Moved members are evaluated and counted. Repair is by redraw.
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        F_min: the lowest F, the factor on a difference, from 0 to 2.
+        F_max: the highest F, from 0 to 2.
+        CR_min: the crossover rate at the start, from 0 to 1.
+        CR_max: the crossover rate at the end, from 0 to 1.
+        q: the share of the population that the guide comes from, from 0 to 1.
+        ST: the failures in a row after which a member moves; at least 1.
+        guide: "elite" or "tournament".
+        mutation: "prbest", "rand/1", "best/1", "current-to-rand/1" or "current-to-best/1".
+
+    >>> method = jaxde.algorithms.get("nmside", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

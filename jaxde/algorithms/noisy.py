@@ -75,7 +75,7 @@ class Noisy(Wrapper):
             counts,
             counts,
             jnp.int32(0),
-            self.first,
+            jnp.asarray(self.first),
             spent,
             spent,
             unknown,
@@ -100,7 +100,7 @@ class Noisy(Wrapper):
 
     def limited(self, state: State, batch: Batch, ctx: Context) -> Batch:
         """A large batch must leave the last race its share."""
-        room = jnp.maximum(ctx.remaining - (_RACE * self.budget).astype(ctx.remaining.dtype), 1)
+        room = jnp.maximum(ctx.remaining - jnp.asarray(_RACE * self.budget, ctx.remaining.dtype), 1)
         return batch._replace(
             size=jnp.minimum(len(batch.x) if batch.size is None else batch.size, room)
         )

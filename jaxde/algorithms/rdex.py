@@ -31,6 +31,21 @@ class RDEx(LSRTDE):
 
     Readings: batched as ``l-srtde`` is. The jump's scale is ``jump_scale`` of the box, which is
     the code's 0.1 on the competition's box. Jumps that leave the box are redrawn.
+
+    Args:
+        population: the number of members; by default 18 for each variable at first, falling to 4.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
+            or 1 under 20,000 evaluations.
+        H: the slots in the memory of successful parameters; at least 1.
+        jump_rate: the chance that a trial's other coordinates jump, from 0 to 1.
+        jump_scale: the scale of a jump, as a share of the box; at least 0.
+
+    >>> method = jaxde.algorithms.get("rdex", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     jump_rate: float = number(0.4, 0, 1)

@@ -50,6 +50,19 @@ class SaDE(Algorithm):
     Readings: the authors' code is followed, except that K is drawn for each member, donors are
     distinct, and the window always spans ``LP`` generations. The medians of CR come from a
     histogram, and are exact to 1/512. Repair is by redraw.
+
+    Source: https://doi.org/10.1109/TEVC.2008.927706
+
+    Args:
+        population: the number of members; by default 50.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        LP: the generations over which successes are remembered; at least 1.
+
+    >>> method = jaxde.algorithms.get("sade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
     """
 
     repair: str = "redraw"

@@ -19,7 +19,21 @@ class State(NamedTuple):
 
 
 class SHADE(Algorithm):
-    """Tanabe and Fukunaga, CEC 2013, as in their C++ code 1.0.1."""
+    """Tanabe and Fukunaga, CEC 2013, as in their C++ code 1.0.1.
+
+    Source: https://doi.org/10.1109/CEC.2013.6557555
+
+    Args:
+        population: the number of members; by default 100.
+        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
+            "clip".
+        H: the slots in the memory of successful parameters; at least 1.
+
+    >>> method = jaxde.algorithms.get("shade", population=20)
+    >>> result = jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method, max_evals=4000)
+    >>> bool(result.fun < 0.1)
+    True
+    """
 
     H: int = whole(100)
 

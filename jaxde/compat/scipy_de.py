@@ -173,6 +173,34 @@ def differential_evolution(
 
     The random numbers differ, and ``updating="immediate"`` updates the population up to four
     times a generation instead of after every trial. ``docs/scipy.md`` lists every difference.
+
+    Args:
+        func: ``func(x, *args)``, in NumPy.
+        bounds: ``(low, high)`` pairs, or SciPy's ``Bounds``.
+        args: further arguments.
+        strategy: a name such as "best1bin" or "rand2exp", or a function that makes a trial.
+        maxiter: the most generations.
+        popsize: the members for each variable.
+        tol: stop once the values' standard deviation is at most ``atol + tol * abs(mean)``.
+        mutation: F, in [0, 2), or a range to draw it from in each generation.
+        recombination: the crossover rate, from 0 to 1.
+        rng: a seed, or a NumPy generator.
+        callback: called after each generation. It stops the run by returning True.
+        disp: print each generation's best value.
+        polish: end with L-BFGS-B, with trust-constr under constraints, or with this function.
+        init: "latinhypercube", "sobol", "halton", "random", or the first population.
+        atol: see ``tol``.
+        updating: "immediate" or "deferred".
+        workers: a number of processes, or a function like ``map``.
+        constraints: SciPy's constraint objects.
+        x0: a point for the first population.
+        integrality: booleans, true where a variable is a whole number.
+        vectorized: whether ``func`` takes points as the columns of a matrix.
+        seed: the older name of ``rng``.
+
+    >>> result = jaxde.compat.differential_evolution(lambda x: np.sum((x - 1) ** 2), [(0, 2)] * 2)
+    >>> result.x.round(5).tolist()
+    [1.0, 1.0]
     """
     immediate, vectorized = _resolve_calls(updating, workers, vectorized)
     maxiter = 1000 if maxiter is None else checks.count("maxiter", maxiter, 0)

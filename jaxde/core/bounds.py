@@ -113,6 +113,11 @@ def _integers(structure: Structure, integers: Any) -> Any:
     return whole != 0
 
 
+def _space(corners: Any, whole: Any) -> Space:
+    lower, upper, low, high = corners
+    return Space(lower, upper, low, high, whole)
+
+
 def _domain(corners: list[Any], structure: Structure, integers: Any, dtype: np.dtype) -> Domain:
     leaves = [structure.matched("a bound", corner) for corner in corners]
     rows = [0, 1, -2, -1]  # without a start box, the limits are one
@@ -121,17 +126,17 @@ def _domain(corners: list[Any], structure: Structure, integers: Any, dtype: np.d
     if not is_traced((leaves, whole)):
         rounding.check(written, dtype)
         return Domain(
-            Space(*rounding.rounded(written, whole, dtype), whole), structure, None, written
+            _space(rounding.rounded(written, whole, dtype), whole), structure, None, written
         )
     reversed_pairs = written[::2] > written[1::2]
-    rounding.refuse(reversed_pairs.any(axis=0), *written[:2], "give the lower one first")
+    rounding.refuse(reversed_pairs.any(axis=0), written[0], written[1], "give the lower one first")
     traced = jnp.stack([structure.joined(c, dtype) for c in leaves])[np.array(rows)]
     found = jnp.where(np.isnan(written), traced, rounding.rounded(written, None, dtype))
     if whole is not None:
         # Beyond 2^23, float32 has no halves, and a margin would round to the next integer.
         halves = jnp.abs(found) < 2.0 ** np.finfo(dtype).nmant
         found = rounding.with_margins(found, whole & halves, jnp)
-    return Domain(Space(*found, whole), structure, None, written)
+    return Domain(_space(found, whole), structure, None, written)
 
 
 def _rows(structure: Structure, x0: Any) -> list[list[Any]]:

@@ -15,6 +15,13 @@ class Fitness(Struct):
 
     ``a < b`` means that a is better: feasible before infeasible, then by violation and value,
     with NaN last.
+
+    Args:
+        value: the objective's values.
+        violation: by how much each point misses the constraints; None without constraints.
+
+    >>> jaxde.Fitness(jnp.array([2.0, jnp.nan, 1.0])).order().tolist()
+    [2, 0, 1]
     """
 
     value: Array
@@ -87,7 +94,16 @@ class Fitness(Struct):
 
 
 class Population(Struct):
-    """Points, one a row, and their fitness."""
+    """Points, one a row, and their fitness.
+
+    Args:
+        x: the points, shaped (members, variables).
+        fitness: theirs. Indexing a population picks rows of both.
+
+    >>> members = jaxde.Population(jnp.eye(2), jaxde.Fitness(jnp.array([2.0, 1.0])))
+    >>> members.best().x.tolist()
+    [0.0, 1.0]
+    """
 
     x: Array
     fitness: Fitness

@@ -92,5 +92,6 @@ class Fit(Struct):
 
 
 def _leaves(errors: Any, values: Any) -> tuple[list[Any], list[Any]]:
+    structure: Any
     found, structure = jax.tree.flatten_with_path(errors)
     return found, structure.flatten_up_to(values)

@@ -14,12 +14,21 @@ class Problem:
     """A problem for ``minimize`` and ``compare``, which minimise its error, f - f*.
 
     Attributes:
+        name: what tables call it.
+        bounds: as for ``minimize``.
+        constraints: the same.
+        integers: the same.
+        noisy: whether the objective draws from a key.
         objective: ``objective(x)``, or ``objective(x, key)`` if ``noisy``; or ``jaxde.host(...)``.
         optimum: the value f*.
         accuracy: the error up to which a run counts as a success in a study.
         bias: a constant that ``fun`` adds to the objective. Kept apart, it costs the error no
             precision.
         note: what a reader of results should know about this instance.
+
+    >>> bowl = jaxde.problems.Problem("bowl", lambda x: 7 + x @ x, [(-5, 5)] * 2, optimum=7)
+    >>> float(bowl.error(jnp.ones(2)))
+    2.0
     """
 
     name: str

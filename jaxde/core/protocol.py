@@ -31,15 +31,32 @@ class Task(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What the engine lets an algorithm see. In ``tell`` the counts include the batch."""
+    """What the engine lets an algorithm see. In ``tell`` the counts include the batch.
+
+    Attributes:
+        rng: random numbers: ``uniform(shape, low, high)``, ``normal``, ``cauchy``, ``exponential``,
+            ``bernoulli(shape, chance)``, ``integers(shape, size)`` and ``categorical(n, weights)``.
+        space: the box, with ``lower``, ``upper``, ``dim`` and ``dtype``.
+        progress: the share of the budget that is spent, from 0 to 1.
+        generation: the generations completed.
+        nfev: the evaluations spent.
+        remaining: those that are left.
+        best: the best point before this batch, a ``Population`` of one.
+
+    >>> def ask(self, state, ctx: jaxde.Context):
+    ...     return jaxde.Batch(ctx.best.x + (1 - ctx.progress) * ctx.rng.normal(state.x.shape))
+    >>> Shrink = type("Shrink", (jaxde.algorithms.DE,), {"ask": ask})
+    >>> bool(jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=Shrink()).fun < 0.01)
+    True
+    """
 
     rng: Stream
     space: Space
-    progress: Array  # the share of the budget that is spent, from 0 to 1
-    generation: Array  # generations completed
+    progress: Array
+    generation: Array
     nfev: Array
-    remaining: Array  # evaluations left
-    best: Population  # the best point before this batch
+    remaining: Array
+    best: Population
     tol: Array | None
     # In `tell` alone:
     gradient: Array | None = None  # at the rows for which the phase asks; NaN if unknown
@@ -48,12 +65,23 @@ class Context(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Candidates, which the engine repairs, evaluates and hands to ``tell``."""
+    """Candidates, which the engine repairs, evaluates and hands to ``tell``.
+
+    Attributes:
+        x: the points, one a row. Their number may not change during a run.
+        parents: the points that midpoint repair moves towards. Without them it clips.
+        notes: anything that ``tell`` needs, such as each trial's F.
+        size: only this many leading rows count; by default all.
+        sloped: for jaxde's own local searches.
+
+    >>> jaxde.Batch(jnp.zeros((10, 2)), size=4).x.shape
+    (10, 2)
+    """
 
     x: Array
-    parents: Array | None = None  # what midpoint repair moves towards
-    notes: Any = None  # anything that `tell` needs, such as each trial's F
-    size: Array | None = None  # only this many leading rows count; all by default
+    parents: Array | None = None
+    notes: Any = None
+    size: Array | None = None
     sloped: Array | None = None  # False does without the gradients that the phase may ask for
 
 
@@ -91,6 +119,23 @@ class Algorithm(Struct):
 
     Those annotated ``float`` are traced: they can be swept with ``vmap``, and changed without a
     new compilation. The others are static.
+
+    A subclass defines ``ask`` and ``tell``, and ``init`` if its state is more than a population.
+
+    Args:
+        population: the number of members; by default the algorithm's own choice.
+        repair: what becomes of a coordinate outside the box. With "midpoint" it goes halfway from
+            its parent to the bound, "reflect" mirrors it, "redraw" draws it anew, and "clip" puts
+            it on the bound.
+
+    >>> class Walk(jaxde.Algorithm):
+    ...     step: float = 0.1
+    ...     def ask(self, state, ctx):
+    ...         return jaxde.Batch(state.x + self.step * ctx.rng.normal(state.x.shape))
+    ...     def tell(self, state, trials, notes, ctx):
+    ...         return state.accept(trials, trials.fitness < state.fitness)
+    >>> bool(jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=Walk()).fun < 0.01)
+    True
     """
 
     name: ClassVar[str]

@@ -70,15 +70,25 @@ def rounded(corners: np.ndarray, whole: Any, dtype: np.dtype) -> np.ndarray:
     if whole is not None:
         first, last = np.ceil(corners[2]), np.floor(corners[3])
         cause = "it must be an integer, but no integer lies between them"
-        refuse(whole & (first > last), *corners[2:], cause)
+        refuse(whole & (first > last), corners[2], corners[3], cause)
         reach = np.where(whole, np.fmax(np.abs(first), np.abs(last)), 0)
         if (reach > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
             lost = (np.abs(nearest(first, dtype) - first) + np.abs(nearest(last, dtype) - last)) > 0
-            refuse(whole & lost, *corners[2:], f"{dtype} cannot hold these integers. {remedy}")
+            refuse(
+                whole & lost,
+                corners[2],
+                corners[3],
+                f"{dtype} cannot hold these integers. {remedy}",
+            )
             checks.warn(f"{dtype} skips some integers up to {reach.max():.0f}. {remedy}")
         corners = with_margins(corners, whole, np)
     found = _inwards(corners, dtype)
-    refuse(found[0] > found[1], *written[:2], f"no {dtype} number lies between them. {remedy}")
+    refuse(
+        found[0] > found[1],
+        written[0],
+        written[1],
+        f"no {dtype} number lies between them. {remedy}",
+    )
     # The start box only guides the search, so one that is too narrow becomes a point.
     found[2] = np.where(found[2] > found[3], found[3], found[2])
     found[2:] = np.where(

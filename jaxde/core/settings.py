@@ -33,7 +33,7 @@ class Settings(NamedTuple):
         """Those of this thread."""
         values: list[Any] = [getattr(jax.config, f"jax_{name}") for name in cls._fields]
         plain = (getattr(value, "value", value) for value in values)
-        return cls(*(a or b if b == "allow" else a for a, b in zip(plain, cls(), strict=True)))
+        return cls._make(a or b if b == "allow" else a for a, b in zip(plain, cls(), strict=True))
 
     @property
     def debugging(self) -> bool:

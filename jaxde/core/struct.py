@@ -65,7 +65,15 @@ def select(condition: Any, chosen: T, other: T) -> T:
 
 
 def take(tree: T, index: Any) -> T:
-    """Rows of every leaf. The index must lie in range: a check would cost more than the read."""
+    """Rows of every leaf. The index must lie in range: a check would cost more than the read.
+
+    Args:
+        tree: an array, or a pytree of arrays.
+        index: one row's number, or an array of them; none negative.
+
+    >>> jaxde.operators.take(jnp.arange(5) * 10, jnp.array([3, 0])).tolist()
+    [30, 0]
+    """
     return jax.tree.map(
         lambda leaf: (
             jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

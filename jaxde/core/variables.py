@@ -151,7 +151,7 @@ class Kind(NamedTuple):
             for place, option in enumerate(ranked):
                 if same(option):
                     return place
-        if isinstance(value, list) or getattr(value, "ndim", 0):
+        if isinstance(value, list) or (hasattr(value, "ndim") and value.ndim):
             return np.array([self.encoded(one) for one in value])
         raise ValueError(f"x0 gives {self.name} the value {value!r}: use one of {self.options!r}")
 
@@ -250,7 +250,8 @@ def translated(bounds: Any) -> Named:
                     f"the variable {name} must be a pair (low, high), a jaxde.Real, an Integer or "
                     f"a Choice, not {given!r}"
                 )
-            given = Real(*(math.inf if side is None else side for side in given))
+            low, high = (math.inf if side is None else side for side in given)
+            given = Real(low, high)
         found.append(_choice(name, given) if isinstance(given, Choice) else _range(name, given))
         arrays += [] if isinstance(given, Choice) else [given.low, given.high]
     if not found:

@@ -76,6 +76,6 @@ def evaluate(
         return _sloped(objective, x[:sloped])[-2:]
 
     jacobian = None if found.residuals is None else (*found.residuals[:sloped].shape, x.shape[1])
-    unread = jnp.zeros_like(x[:sloped]), jacobian and jnp.zeros(jacobian, x.dtype)
+    unread: Any = jnp.zeros_like(x[:sloped]), jacobian and jnp.zeros(jacobian, x.dtype)
     wanted = True if batch.sloped is None else batch.sloped
     return Measured(*found[:3], *if_needed(lambda: wanted, slopes, unread))

@@ -20,6 +20,7 @@ class Packing:
 
     def __init__(self, example: Any, small: int, whole: Any = None) -> None:
         self.example = example
+        self._structure: Any
         kinds, self._structure = jax.tree.flatten(example)
         self._shapes, self._dtypes = [k.shape for k in kinds], [k.dtype for k in kinds]
         groups: dict[Any, list[tuple[int, int]]] = {}

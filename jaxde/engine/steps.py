@@ -12,7 +12,7 @@ from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context, Phase
 from jaxde.core.result import Status
 from jaxde.core.struct import select
-from jaxde.engine import history
+from jaxde.engine import contract, history
 from jaxde.engine.evaluation import Measured
 from jaxde.engine.job import Asked as Asked  # a Solver's pickled state names it here
 from jaxde.engine.job import Job, State
@@ -113,14 +113,13 @@ def propose(job: Job, state: State, index: int) -> Batch:
     ask = phases(job)[index].ask
     assert ask is not None
     batch = ask(state.algorithm, ctx)
-    if not isinstance(batch, Batch):
-        raise TypeError(f"ask must return a jaxde.Batch, not {type(batch).__name__}")
+    contract.check_batch(job, batch)
     rng = Stream(state.key, job.space.dtype, "repair")
     x = repair(job.algorithm.repair, rng, job.space, batch.x.astype(rng.dtype), batch.parents)
     left = ctx.remaining
     if (sloped := phases(job)[index].gradient) and batch.sloped is not None:
-        batch = batch._replace(sloped=batch.sloped & (left >= 2 * sloped))
-        left -= jnp.where(batch.sloped, sloped, 0)
+        affordable = batch.sloped & (left >= 2 * sloped)
+        batch, left = batch._replace(sloped=affordable), left - jnp.where(affordable, sloped, 0)
     size = jnp.minimum(len(x) if batch.size is None else batch.size, left)
     # Under vmap a run that has ended, or is in another phase, passes through here too.
     live = (state.status == Status.RUNNING) & (state.phase == index)
@@ -141,7 +140,8 @@ def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured)
             suspect=select(strange.any(), batch.x[strange.argmax()], state.suspect)
         )
     trials = Population(batch.x, barrier(fitness))
-    cost, first = size, state.nfev == 0
+    cost = size
+    first: Any = index == 0 and state.nfev == 0  # a migrated run may draw a second first population
     if gradient is not None:
         cost += jnp.minimum(size, len(gradient)) * (
             1 if batch.sloped is None else batch.sloped.astype(size.dtype)
@@ -149,9 +149,8 @@ def absorb(job: Job, state: State, index: int, batch: Batch, measured: Measured)
     state = state._replace(nfev=state.nfev + cost, nit=state.nit + int(phase.generation))
 
     ctx = context(job, state, "tell")._replace(**_derivatives(measured, phase, job))
-    told = _like(phase.tell(state.algorithm, trials, batch.notes, ctx), state.algorithm)
-    # A migrated run may draw a first population for a second time.
-    leader, first = trials.best(), index == 0 and first
+    told = _like(job, phase.tell(state.algorithm, trials, batch.notes, ctx), state.algorithm)
+    leader = trials.best()
     best = select((leader.fitness < state.best.fitness) | first, leader, state.best)
     state = state._replace(
         algorithm=told,
@@ -178,11 +177,13 @@ def settle(job: Job, state: State, index: int) -> State:
     phase = phases(job)[index]
     state = state._replace(nit=state.nit + int(phase.generation))
     told = phase.tell(state.algorithm, None, None, context(job, state, "settle"))
-    return _conclude(job, state._replace(algorithm=_like(told, state.algorithm)), first=False)
+    return _conclude(job, state._replace(algorithm=_like(job, told, state.algorithm)), first=False)
 
 
-def _like(new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+def _like(job: Job, new: Any, old: Any) -> Any:
+    new = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+    contract.check_state(job, new, old)
+    return new
 
 
 def _conclude(job: Job, state: State, first: Any) -> State:

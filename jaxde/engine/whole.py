@@ -47,7 +47,8 @@ def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bo
         seed,
     )
     fun, x = over_runs(
-        lambda both: derivatives.attach(*both, objective, job.space), (result.fun, result.x)
+        lambda both: derivatives.attach(both[0], both[1], objective, job.space),
+        (result.fun, result.x),
     )
     return result.replace(fun=fun, x=x)
 

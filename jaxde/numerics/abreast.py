@@ -68,7 +68,7 @@ def either(index: Any, branches: Sequence[Callable[[], T]]) -> T:
     if is_abreast():
         return jax.tree.map(lambda *all_: lax.select_n(index, *all_), *(f() for f in branches))
     fused = functools.partial(kernels.fused, inner=is_tuned()) if is_on_cpu() else lambda fun: fun
-    return lax.switch(index, [fused(lambda _, f=f: f()) for f in branches], ())
+    return lax.switch(index, [fused(functools.partial(lambda f, _: f(), f)) for f in branches], ())
 
 
 def if_needed(needed: Callable[[], Any], fun: Callable[[T], T], value: T) -> T:

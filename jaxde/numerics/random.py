@@ -42,6 +42,14 @@ class Stream:
 
     An entry depends on its position alone, so a batch with fewer rows draws the same first rows.
     Do not draw inside ``lax.scan`` or ``while_loop``: every iteration would see the same numbers.
+
+    Args:
+        key: two 32-bit words. The engine makes ``ctx.rng``; make your own only to test an operator.
+        dtype: the float type of the deviates.
+        label: streams with other labels give other numbers.
+
+    >>> jaxde.operators.Stream(jnp.uint32([1, 2]), float).uniform((2, 3)).shape
+    (2, 3)
     """
 
     def __init__(self, key: Array, dtype: Any, label: str = "") -> None:

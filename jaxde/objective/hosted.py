@@ -94,6 +94,7 @@ class Hosted(Struct):
         if not is_traced((self, x, size)):
             return self._padded(np.asarray(x), size)
         # A callback runs in a thread that may not have x64 on, where JAX would round the data.
+        structure: Any
         leaves, structure = jax.tree.flatten((self, x, size))
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]

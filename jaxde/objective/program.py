@@ -35,11 +35,12 @@ def _literals(jaxpr: Any) -> dict[Place, Any]:
     found = {}
     for index, equation in enumerate(jaxpr.eqns):
         for operand, atom in enumerate(equation.invars):
-            if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+            kind: Any = atom.aval
+            if not isinstance(atom, Literal) or kind.shape or kind.dtype.kind != "f":
                 continue
             if id(atom) in exponents or any(id(v) in exponents for v in equation.outvars):
                 continue
-            value = atom.aval.dtype.type(atom.val)
+            value = kind.dtype.type(atom.val)
             if _is_division(equation, operand):  # as XLA does for a constant divisor
                 if not np.finfo(value.dtype).tiny <= abs(value) <= 1 / np.finfo(value.dtype).tiny:
                     continue
@@ -138,7 +139,7 @@ _SMOOTH = frozenset(
 
 def _remembered(key: Any, make: Any) -> Program:
     with _lock:
-        program = _programs[key] = _programs.pop(key, None) or make()
+        program = _programs[key] = _programs.pop(key) if key in _programs else make()
         if len(_programs) > _KEPT:
             _programs.popitem(last=False)
     return program

@@ -67,9 +67,8 @@ def of_value(value: Any) -> Any:
         return tuple([of_value(item) for item in value])
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _nested:
-            closed = isinstance(value, ClosedJaxpr)
-            constants = tuple(map(_of_array, value.consts)) if closed else ()
-            _nested[value] = of_jaxpr(value.jaxpr if closed else value), constants
+            constants = tuple(map(_of_array, getattr(value, "consts", ())))
+            _nested[value] = of_jaxpr(getattr(value, "jaxpr", value)), constants
         return _nested[value]
     if isinstance(value, float | complex | np.generic):
         return type(value), repr(value)  # which tells the two zeros apart, and equals for NaN

@@ -1,8 +1,9 @@
 """The parts from which algorithms are built. The names below serve users' algorithms too."""
 
 from jaxde.core.struct import take
+from jaxde.numerics.random import Stream
 from jaxde.operators.crossover import binomial, exponential
 from jaxde.operators.indices import distinct
 from jaxde.operators.mutation import mutate
 
-__all__ = ["binomial", "distinct", "exponential", "mutate", "take"]
+__all__ = ["Stream", "binomial", "distinct", "exponential", "mutate", "take"]

@@ -33,12 +33,34 @@ def share_of(mask: Array, dtype: Any) -> Array:
 
 
 def binomial(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
-    """Binomial crossover. ``CR`` is a number, or one per member."""
+    """Binomial crossover. ``CR`` is a number, or one per member.
+
+    Args:
+        rng: an algorithm's ``ctx.rng``.
+        parents: one point a row.
+        mutants: as many.
+        CR: the chance, from 0 to 1, that a coordinate comes from the mutant. One always does.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> jaxde.operators.binomial(rng, jnp.zeros((2, 5)), jnp.ones((2, 5)), 0).sum(axis=1).tolist()
+    [1.0, 1.0]
+    """
     return jnp.where(binomial_mask(rng, parents.shape, CR), mutants, parents)
 
 
 def exponential(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
-    """Exponential crossover. ``CR`` is a number, or one per member."""
+    """Exponential crossover. ``CR`` is a number, or one per member.
+
+    Args:
+        rng: an algorithm's ``ctx.rng``.
+        parents: one point a row.
+        mutants: as many.
+        CR: the chance, from 0 to 1, that the run of the mutant's coordinates grows by one more.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> jaxde.operators.exponential(rng, jnp.zeros((2, 5)), jnp.ones((2, 5)), 0).sum(1).tolist()
+    [1.0, 1.0]
+    """
     return jnp.where(exponential_mask(rng, parents.shape, CR), mutants, parents)
 
 

@@ -32,6 +32,18 @@ def distinct(
 
     They also differ from those in ``avoid``, by default the row's own index. Each is drawn from a
     range one shorter than the last and steps over those taken: exact, and O(1) a member.
+
+    Args:
+        rng: an algorithm's ``ctx.rng``.
+        n: the number of rows.
+        count: the indices for each row.
+        size: how many there are to choose from; by default ``n``.
+        avoid: arrays of ``n`` indices that are taken already.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> a, b = jaxde.operators.distinct(rng, 3, 2)
+    >>> (a + b + jnp.arange(3)).tolist()
+    [3, 3, 3]
     """
     size = n if size is None else size
     taken: list[Array] = []

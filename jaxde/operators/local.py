@@ -103,10 +103,11 @@ class Local(NamedTuple):
         if self.differences:
             gradient = self._differences(trials.x, trials.fitness.value, space)[:, 0]
             jacobian = None if residuals is None else self._differences(trials.x, residuals, space)
+        assert gradient is not None
         points = trials[: self.lanes]
         scale = self._scale(state, points.x, space)
         probe = Probe(points, jnp.where(scale > 0, gradient * scale, 0), None, None)
-        if residuals is not None:
+        if residuals is not None and jacobian is not None:
             scaled = jnp.where(scale[:, None] > 0, jacobian * scale[:, None], 0)
             probe = probe._replace(residuals=residuals[: self.lanes], jacobian=scaled)
         lag = haste * jnp.maximum(state.point.fitness.value - ctx.best.fitness.value, 0)

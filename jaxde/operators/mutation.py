@@ -35,6 +35,18 @@ def mutate(name: str, rng: Stream, population: Population, F: Any, K: Any = None
     """One mutant per member. ``F`` is a number, or one per member.
 
     ``K`` scales the step towards the best or a random member, and is ``F`` by default.
+
+    Args:
+        name: a mutation of ``DE``'s strategies, such as "rand/1" or "current-to-best/1".
+        rng: an algorithm's ``ctx.rng``.
+        population: the members.
+        F: the factor on each difference, usually from 0.4 to 1.
+        K: the factor on that step.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> members = jaxde.Population(jnp.eye(4), jaxde.Fitness(jnp.arange(4.0)))
+    >>> jaxde.operators.mutate("best/1", rng, members, 0)[3].tolist()
+    [1.0, 0.0, 0.0, 0.0]
     """
     name = checks.known("mutation", name, DONORS)
     return mutant(name, population, distinct(rng, len(population.x), DONORS[name]), F, K)

@@ -102,8 +102,9 @@ class Sequential(NamedTuple):
 
     def tell(self, probe: Probe, space: Space, lag: Array, patience: int, noise: Array) -> Self:
         """Take the point and turn, if it lowers the merit; else try a shorter step."""
-        assert probe.residuals is not None and probe.jacobian is not None
         trial, first, dtype = probe.point, ~self.going, self.step.dtype
+        assert probe.residuals is not None and probe.jacobian is not None
+        assert trial.fitness.violation is not None
         jacobian = jnp.where(jnp.isfinite(probe.jacobian), probe.jacobian, 0)
         value, eps = trial.fitness.value, jnp.finfo(dtype).eps
         sound = jnp.isfinite(value + probe.gradient.sum() + trial.fitness.violation)

@@ -14,7 +14,11 @@ _DEFAULT_DIM = 30
 
 
 def names() -> list[str]:
-    """The names that ``get`` takes."""
+    """The names that ``get`` takes.
+
+    >>> jaxde.problems.names()[:2]
+    ['cec2005-f1', 'cec2005-f2']
+    """
     return list(_FAMILIES)
 
 
@@ -22,8 +26,12 @@ def get(name: str, dim: int | None = None, noise: bool = True) -> Problem:
     """A problem by name, in any letter case.
 
     Args:
+        name: one of ``names()``.
         dim: the number of variables; by default 30, or the problem's own where that is fixed.
         noise: False switches off the noise of CEC2005 F4, F17, F24 and F25.
+
+    >>> float(jaxde.problems.get("sphere", dim=2).fun([3, 4]))
+    25.0
     """
     name = checks.known("problem", name, _FAMILIES)
     fixed = _FIXED_DIMS.get(name)

@@ -60,7 +60,7 @@ class Checkpoint:
     def __init__(self, path: Path, runner: Runner, runs: range, origin: Origin) -> None:
         self.path, self.runner, self.runs, self.origin = own_file(path), runner, runs, origin
         job, objective = runner.job, runner.objective
-        self.settings = {
+        self.settings: dict[str, Any] = {
             "algorithm": describe(job.algorithm),
             "variables": job.space.dim,
             "dtype": f"{job.space.dtype}, counted in {job.max_evals.dtype}",
@@ -78,11 +78,12 @@ class Checkpoint:
         if kinds := origin.domain.structure.kinds:
             self.settings["names"] = [kind.described() for kind in kinds]
         self._budgets = [int(getattr(job, name)) for name in _BUDGETS]
-        self._objects = inside_objects(origin.args)
+        self._objects: dict[str, Any] = inside_objects(origin.args)
         # Equal programs and data need no test of values, which rounding could fail.
         texts = [str(program.jaxpr) for program in objective.programs]
         self._code = None if objective.on_host else digest((texts, objective))
-        self._due, self._lineage = 0.0, None
+        self._due = 0.0
+        self._lineage: Any = None
 
     def open(self, lanes: list[Lane]) -> None:
         """Resume from the file, or create it."""
@@ -128,7 +129,9 @@ class Checkpoint:
         wanted = {name: ((count, *a.shape), a.dtype) for name, a in named(form).items()}
         if wanted != {name: (a.shape, a.dtype) for name, a in arrays.items()}:
             raise self._foreign("the algorithm's state has another form")
-        state = jax.tree.structure(form._replace(suspect=None)).unflatten(map(arrays.get, wanted))
+        state = jax.tree.unflatten(
+            jax.tree.structure(form._replace(suspect=None)), map(arrays.get, wanted)
+        )
         return state._replace(suspect=None if form.suspect is None else np.nan * state.best.x)
 
     def _foreign(self, cause: str) -> ValueError:

@@ -1,5 +1,7 @@
 """Going on from a stored state with a larger budget."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxde.core.result import Status
@@ -7,7 +9,7 @@ from jaxde.engine import history
 from jaxde.engine.job import Job, State
 
 
-def extended(job: Job, state: State, share: float) -> State:
+def extended(job: Job, state: Any, share: float) -> State:
     """The state of several runs, in NumPy. Their old budget is ``share`` of the job's."""
     room = (state.nfev < job.max_evals) & (state.nit < job.max_generations)
     spent = np.isin(state.status, (Status.MAX_EVALS, Status.MAX_GENERATIONS))
@@ -19,7 +21,9 @@ def extended(job: Job, state: State, share: float) -> State:
         return state
     # The slots divide the budget, so the entries move up to the front.
     old, new = state.history, {name: np.zeros_like(a) for name, a in state.history.items()}
-    progress = np.maximum(old["nfev"] / job.max_evals, old["nit"] / max(job.max_generations, 1))
+    progress = np.maximum(
+        old["nfev"] / job.max_evals, old["nit"] / max(int(job.max_generations), 1)
+    )
     for run, slot in zip(*np.nonzero(old["nfev"]), strict=True):
         place = slot and max(1, int(np.ceil(progress[run, slot] * (history.SLOTS - 1))))
         for name, entries in new.items():

@@ -60,7 +60,8 @@ class Runner:
         shares, counts, _ = gauge.reshape(-1, 3).T.tolist()
         lane.state, lane.progress, lane.nfev = state, sum(shares) / len(shares), max(counts)
         if x is not None:
-            lane.asked, lane.allowed = Asked(x[0], gauge[..., 2].astype(np.int32)), x[1]
+            size: Any = gauge[..., 2].astype(np.int32)
+            lane.asked, lane.allowed = Asked(x[0], size), x[1]
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""

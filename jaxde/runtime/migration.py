@@ -89,9 +89,11 @@ def current(
         space, x0 = runner.job.space, runner.job.x0
         if x0 is not None:  # a point on a limit was rounded as the limit was
             old = domain.stored_space()
-            x0 = np.where(x0 == space.lower, old.lower, np.where(x0 == space.upper, old.upper, x0))
+            moved = np.where(
+                x0 == space.lower, old.lower, np.where(x0 == space.upper, old.upper, x0)
+            )
             settings["x0"] = (
-                digest(runner.job.x0) if settings.get("x0") == digest(x0) else settings.get("x0")
+                digest(runner.job.x0) if settings.get("x0") == digest(moved) else settings.get("x0")
             )
 
     def first() -> Runner:

@@ -87,7 +87,7 @@ def _compile(
         x: Any = None
         size: Any = 0
         if on_host:
-            state = exchange.tell(job, objective, state, *own[1], layout.fuse)
+            state = exchange.tell(job, objective, state, own[1][0], own[1][1], layout.fuse)
             x, size = exchange.ask(job, state, rows, layout.fuse)
             x = x, objective.for_host(job.space.rounded(x)) if objective.guarded else None
         else:

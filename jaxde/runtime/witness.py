@@ -42,7 +42,7 @@ def contradiction(runner: Runner, run: int, state: State, exact: bool) -> str | 
     eps = np.finfo(first.dtype).eps
     # The best point may come from a batch of another shape, which rounds differently.
     scale = np.nan_to_num(np.abs(first), posinf=0) + np.arange(len(first))
-    points = [(None, first, 100 * eps if exact else eps**0.5, 0)]
+    points: list[Any] = [(None, first, 100 * eps if exact else eps**0.5, 0)]
     if not runner.objective.noisy:
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
     for x, stored, rtol, atol in points:

@@ -86,8 +86,17 @@ def compare(
         algorithms: names and algorithm objects, or a dict of them by label.
         problems: names and ``jaxde.problems.Problem`` objects.
         dim: the number of variables of the named problems whose size is not fixed.
+        runs: independent runs of each algorithm on each problem.
+        seed: a whole number, from 0. Every cell uses the same one.
+        max_evals: the budget of a run; 10,000 per variable if no budget is given.
+        max_generations: a budget in generations.
+        progress: show a progress bar on standard error.
         out: a folder for the cells and the report. The same call goes on from what is there.
         executor: a ``concurrent.futures`` executor or a Dask client to spread the cells over.
+
+    >>> study = jaxde.study.compare(["de", "jde"], ["sphere"], dim=2, runs=3, max_evals=500)
+    >>> study.errors("jde", "sphere").shape
+    (3,)
     """
     if isinstance(algorithms, Mapping):
         labelled = [(str(k), as_algorithm(a)) for k, a in _listed("algorithm", algorithms.items())]

@@ -52,7 +52,14 @@ def reproduce(
         functions: some of its functions, such as "f9" or "sphere".
         runs: a number of runs other than the paper's.
         float32: compute in float32, as a TPU must, and not in the papers' float64.
-        out, executor: as for ``compare``.
+        seed: a whole number, from 0.
+        out: a folder for the cells and the report. The same call goes on from what is there.
+        executor: a ``concurrent.futures`` executor or a Dask client to spread the cells over.
+        progress: show a progress bar on standard error.
+
+    >>> study = jaxde.study.reproduce("ade", functions=["sphere"], runs=3)
+    >>> "Who beats whom" in str(study)
+    True
     """
     paper = checks.known("paper", paper, [*PAPERS, "all"])
     names = [name for name in PAPERS if name != "origin-bias"] if paper == "all" else [paper]

@@ -16,6 +16,7 @@ from jaxde.core import files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")
+_ADDED_SINCE = {"hsde-approx"}  # columns that the papers' grids lacked in version 0.1
 
 
 def slug(text: str) -> str:
@@ -64,13 +65,19 @@ class Store:
         except filelock.Timeout:
             raise ValueError(f"another study is running in {self.folder}: wait for it") from None
         try:
-            if not manifest.exists():
+            if not manifest.exists() or set(self._stored(manifest)) != set(cells):
                 header = {"cells": {name: cell.settings() for name, cell in cells.items()}}
                 files.write_atomically(manifest, files.stamp("study", header).encode())
             found = {name: self._load(name, cell) for name, cell in cells.items()}
             yield {name: outcome for name, outcome in found.items() if outcome is not None}
         finally:
             lock.release()
+
+    def _stored(self, manifest: Path) -> dict[str, Any]:
+        stored = files.unstamp(manifest, "study", manifest.read_bytes()).get("cells")
+        if not stored or not isinstance(stored, dict):
+            raise files.damaged(manifest, "study")
+        return stored
 
     def _check(self, manifest: Path, cells: dict[str, Cell]) -> None:
         advice = "Nothing was changed: choose another folder"
@@ -79,10 +86,9 @@ class Store:
             if taken := [name for name in ours if (self.folder / name).exists()]:
                 raise ValueError(f"{self.folder} holds {taken[0]} but no study.json. {advice}")
             return
-        stored = files.unstamp(manifest, "study", manifest.read_bytes()).get("cells")
-        if not stored or not isinstance(stored, dict):
-            raise files.damaged(manifest, "study")
-        if set(stored) != set(cells):
+        stored = self._stored(manifest)
+        added = {name for name, cell in cells.items() if cell.label in _ADDED_SINCE}
+        if not set(cells) - added <= set(stored) <= set(cells):
             wanted = _summary([cell.settings() for cell in cells.values()])
             changed = files.differences(_summary(list(stored.values())), wanted) or "the grid"
             raise ValueError(

@@ -32,6 +32,10 @@ class Study:
     Attributes:
         runs: one dict for each run, with the columns of ``runs.csv``.
         summary: one dict for each cell, with its best, median, mean, and so on.
+
+    >>> study = jaxde.study.compare(["de"], ["sphere"], dim=2, runs=3, max_evals=500)
+    >>> len(study.runs), study.summary[0]["algorithm"]
+    (3, 'de')
     """
 
     def __init__(self) -> None:

@@ -5,7 +5,15 @@ import math
 import numpy as np
 from scipy import optimize, stats
 
-from tests.plain.parts import competed, each_its_own, mutants, replace, self_adapted
+from tests.plain.parts import (
+    competed,
+    each_its_own,
+    mutants,
+    nearest,
+    ranked,
+    replace,
+    self_adapted,
+)
 
 DONORS = {"best/1": 2, "current-to-best/1": 2, "best/2": 4, "current-to-best/2": 4, "rand/2": 5}
 
@@ -127,3 +135,15 @@ def capso(run):
         beta = 2.3 * beta**2 * math.sin(math.pi * beta)
         noise = 1e-20**run.t * run.draws("ask").normal(x.shape)
         x = run.evaluate((1 - beta) * x + beta * run.best[1] + noise, "clip")[0]
+
+
+def hsde(run):
+    x, f, _ = run.first()
+    F, CR = np.full(run.n, 0.5), np.full(run.n, 0.9)
+    while True:
+        draw = run.draws("ask")
+        new_F, new_CR = self_adapted(draw, F, CR, 1.0)
+        good = np.isin(np.arange(run.n), ranked(f)[: nearest(run.n / 2)]).astype(int)
+        v = each_its_own(["rand/1", "current-to-best/1"], good, x, f, draw.donors(3, run.n), new_F)
+        u, fu, _ = run.evaluate(np.where(draw.binomial(*x.shape, new_CR), v, x), "redraw")
+        replace(fu <= f, (x, u), (f, fu), (F, new_F), (CR, new_CR))

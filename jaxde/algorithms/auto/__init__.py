@@ -45,6 +45,10 @@ class Auto(Algorithm):
         repair: unused; stray variables are drawn anew.
         searches: unused.
         differences: unused.
+
+    >>> method = jaxde.algorithms.get("auto", large_share=0)
+    >>> bool(jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method).fun < 1e-9)
+    True
     """
 
     uses_gradient = True
@@ -85,7 +89,7 @@ class Auto(Algorithm):
         local = Local.of(task, max(1, width // (task.dim + 1)))
         if not (local.differences or local.residuals):
             local = local._replace(lanes=_RIDERS if width >= 32 else 1)
-        large = self.large_size or min(evals // (_LARGE_GENERATIONS * task.dim), 400)
+        large = self.large_size or min(evals // (_LARGE_GENERATIONS * task.dim), 15 * task.dim, 400)
         possible = {
             DESCENT: (modest or task.differentiable) and not task.noisy,
             SMALL: modest,

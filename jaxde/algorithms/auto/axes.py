@@ -28,7 +28,7 @@ _EXTRA = 2  # rows: the base, and the double change
 class Axes(NamedTuple):
     base: Array
     foretold: Array  # its value, if gains add up
-    count: Array  # changes tried
+    tried: Array  # changes
     origin: Array  # of the sequence of far changes
     fruitless: Array  # changes since a large one last helped
     additive: Array  # a running mean of the tests
@@ -46,7 +46,7 @@ class Axes(NamedTuple):
 
     def _variables(self, n: int) -> tuple[Array, Array]:
         """The variable that each row changes, and how many changes of it came before."""
-        serial, dim = self.count + lax.iota(jnp.uint32, n), np.uint32(len(self.base))
+        serial, dim = self.tried + lax.iota(jnp.uint32, n), np.uint32(len(self.base))
         return lax.rem(serial, dim).astype(jnp.int32), lax.div(serial, dim)
 
     def ask(self, n: int, ctx: Context) -> Batch:
@@ -85,7 +85,7 @@ class Axes(NamedTuple):
         return type(self)(
             base,
             value - top.sum(),
-            self.count + np.uint32(n - _EXTRA),
+            self.tried + np.uint32(n - _EXTRA),
             self.origin,
             jnp.where(moved, 0, self.fruitless + n),
             jnp.where(

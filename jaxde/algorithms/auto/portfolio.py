@@ -131,7 +131,9 @@ class Portfolio(Algorithm):
         if state.evolution is not None:
             fresh |= (search == DE) & state.evolution.filling
         kinds = [kind for kind in asks if kind in (_FRESH, *self.searches)]
-        which = jnp.sum(np.int32(kinds[1:]) <= jnp.where(fresh, _FRESH, search), dtype=jnp.int32)
+        which = jnp.sum(
+            np.array(kinds[1:], np.int32) <= jnp.where(fresh, _FRESH, search), dtype=jnp.int32
+        )
         return either(which, [lambda kind=kind: branch(kind) for kind in kinds])  # type: ignore[misc]
 
     def ask(self, state: State, ctx: Context) -> Batch:
@@ -154,6 +156,7 @@ class Portfolio(Algorithm):
             take(barrier(own.x), jnp.minimum(place, local.rows - 1)),
             take(x, jnp.clip(place - offset, 0, self.width - 1)),
         )
+        assert own.size is not None
         size = jnp.where(state.search == DESCENT, own.size, self.width + offset)
         return Batch(x, notes=notes, size=size, sloped=state.sloped)
 
@@ -163,7 +166,7 @@ class Portfolio(Algorithm):
             best=barrier(select(trials.fitness[first] < before.fitness, trials[first], before))
         )
         search, cost = state.search, ctx.progress - state.clock
-        offset = jnp.where(state.sloped, self._riders, 0) if self._riders else 0
+        offset: Any = jnp.where(state.sloped, self._riders, 0) if self._riders else 0
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, self.width), trials)
         riding = (
             cost * (2 * offset).astype(cost.dtype) / (self.width + 2 * self._riders)

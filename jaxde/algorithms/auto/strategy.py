@@ -23,6 +23,7 @@ from jaxde.numerics.sorting import inverse
 
 _MARGIN = 0.05  # the share of the box, at each bound, in which the map into it is curved
 _SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
+_LARGE_AGE = 40  # generations a variable. After that a large one is only crawling along a valley
 _AT_ONCE = 8  # terms of a product in one pass
 
 
@@ -117,7 +118,7 @@ class Strategy(NamedTuple):
         one, zero, zeros = jnp.ones((), x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x)
         identity = jnp.eye(len(x), dtype=x.dtype)
         generation = one * batches, zero, zeros, jnp.zeros_like(identity)
-        judged = like.only(False), zero, zero, zero, jnp.array(True)
+        judged: Any = like.only(False), zero, zero, zero, jnp.array(True)
         return cls(_out_of_box(x, space), scale, one, identity, zeros, *generation, *judged)
 
     @classmethod
@@ -150,7 +151,7 @@ class Strategy(NamedTuple):
         good, bad = take([w.astype(z.dtype) for w in _weights(n)], ranks)
         rates = barrier(_rates(n, self.batches, dim))
         weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
-        drift = barrier(self.drift + _product(good[None], z)[0] / self.batches)
+        drift = barrier(self.drift + _product(jnp.asarray(good)[None], z)[0] / self.batches)
         stretch = self.stretch + _product((weights[:, None] * z).T, steps) / self.batches
         top, middle = fitness[order[0]], fitness[order[n // 2]]
         better = top < self.record
@@ -199,5 +200,6 @@ class Strategy(NamedTuple):
         lost = ~jnp.all(reach <= 1e6 * jnp.maximum(ctx.space.width, extent))
         # The limits are those of the tutorial, shortened because other searches are waiting.
         old = self.age >= 100 + 50 * (dim + 3) ** 2 / jnp.sqrt(n)
+        old |= (self.batches > 1) & (self.age >= _LARGE_AGE * (dim + 1))
         done = tiny | lost | old | (flat >= 4 + 4 * dim / n) | (self.idle >= 70 + 50 * dim / n)
         return self._replace(age=self.age + 1, idle=self.idle + 1, flat=flat, going=~done)

@@ -32,7 +32,7 @@ def _tail_table() -> Table:
         ]
         for theta, printed in [(1, 25), (2, 15), (3, 10), (4, 8)]
     ]
-    rows = [[*row, "agrees" if round(row[1]) == row[3] else "differs"] for row in rows]
+    rows = [[*row, "same as printed" if round(row[1]) == row[3] else "differs"] for row in rows]
     note = f"The chance in % that a draw of F passes the near limit, from {_DRAWS:,} draws."
     return Table("Table 6", ["theta", "ours", "formula", "reported", "verdict"], rows, note)
 

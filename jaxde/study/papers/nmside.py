@@ -31,8 +31,10 @@ def _adjust(cell: Cell) -> Cell:
 _TABLE_2 = Protocol(
     paper="nmside",
     numbers=(2,),
-    text="D = 30, 100 members, 1,500 generations (100 on step).",
-    algorithms={name: algorithms.get(name) for name in ("de", "nmside")},
+    text="D = 30, 100 members, 1,500 generations (100 on step). hsde-approx only approximates "
+    "HSDE, and is not its authors' algorithm.",
+    algorithms={name: algorithms.get(name) for name in ("de", "hsde-approx", "nmside")},
+    stands_for={"hsde-approx": "hsde"},
     functions=list(_ACCURACY),
     quick=["sphere", "schwefel-1.2", "rosenbrock"],
     dim=30,
@@ -51,6 +53,7 @@ PROTOCOLS = [
         numbers=(3,),
         algorithms={f"nmside:{name}": algorithms.get("nmside", mutation=name) for name in SWAPPED}
         | {"nmside": algorithms.get("nmside")},
+        text="D = 30, 100 members, 1,500 generations (100 on step).",
         quick=["sphere"],
         columns=("mean", "std"),
     ),

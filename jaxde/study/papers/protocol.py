@@ -9,8 +9,8 @@ import jax
 
 from jaxde import problems
 from jaxde.core.protocol import Algorithm
-from jaxde.study import plots, statistics
-from jaxde.study.cells import Cell
+from jaxde.study import plots, statistics, verdicts
+from jaxde.study.cells import Cell, Outcome
 from jaxde.study.document import Figure, Table
 from jaxde.study.papers import reported
 from jaxde.study.statistics import Grid
@@ -68,34 +68,67 @@ class Protocol:
             f"{self.paper} Table {self.numbers[0]}", text, cells, self._tables, self._figures
         )
 
+    def _printed(self, function: str, label: str) -> dict[str, float]:
+        table = reported.reported(self.paper, self.numbers[0])
+        return table.get((function, self.stands_for.get(label, label)), {})
+
+    def _judged(self, function: str, label: str, outcome: Outcome | None) -> list[Any]:
+        """A cell's figures beside the paper's, and the verdicts."""
+        theirs, ours = (
+            self._printed(function, label),
+            statistics.summary(outcome) if outcome else {},
+        )
+        row: list[Any] = [side.get(name) for name in self.columns for side in (ours, theirs)]
+        runs = len(outcome.scores) if outcome else 0
+        if "success_percent" in self.columns:
+            rates: Any = ours.get("success_percent"), theirs.get("success_percent")
+            known = rates[0] is not None and rates[1] is not None
+            row += (
+                verdicts.judged_rates(rates[0], runs, rates[1], self.runs) if known else [None] * 2
+            )
+        if not ours or "mean" not in theirs:
+            return [*row, None, "not reported" if ours else "reported only"]
+        if reported.impossible(function, self.dim, theirs["mean"], self.runs):
+            return [*row, None, "impossible"]
+        mine = verdicts.Sample(ours["mean"], ours["std"], runs)
+        return [
+            *row,
+            *verdicts.judged(mine, verdicts.Sample(theirs["mean"], theirs.get("std"), self.runs)),
+        ]
+
+    def _claims(self, grid: Grid) -> Table:
+        rows = []
+        for rival in self.algorithms:
+            pair = self.paper, rival
+            known = [f for f in grid if all("mean" in self._printed(f, label) for label in pair)]
+            if known and self.stands_for.get(rival, rival) != self.paper:
+                printed: Any = [[self._printed(f, label)["mean"] for label in pair] for f in known]
+                scores: Any = [[grid[f][label].scores for label in pair] for f in known]
+                rows.append([f"{self.paper} against {rival}", *verdicts.claim(printed, scores)])
+        return Table(
+            "Who beats whom", ["claim", "reported", "ours", "verdict"], rows, verdicts.CLAIMS
+        )
+
     def _tables(self, grid: Grid) -> list[Table]:
         printed = reported.reported(self.paper, self.numbers[0])
         run = {self.stands_for.get(label, label) for label in self.algorithms}
         rows = []
         for function, outcomes in grid.items():
             others = [label for name, label in printed if name == function and label not in run]
-            for label in [*outcomes, *others]:
-                theirs = printed.get((function, self.stands_for.get(label, label)), {})
-                ours = statistics.summary(outcomes[label]) if label in outcomes else {}
-                if not ours:
-                    verdict = "reported only"
-                elif "mean" not in theirs:
-                    verdict = "not reported"
-                elif reported.impossible(function, self.dim, theirs["mean"], self.runs):
-                    verdict = "impossible"
-                else:
-                    verdict = reported.verdict(ours, len(outcomes[label].scores), theirs["mean"])
-                pairs = [side.get(name) for name in self.columns for side in (ours, theirs)]
-                rows.append([function, label, *pairs, verdict])
+            rows += [
+                [function, k, *self._judged(function, k, outcomes.get(k))]
+                for k in [*outcomes, *others]
+            ]
         header = [h for name in self.columns for h in (_HEADINGS.get(name, name), "reported")]
-        tally = ", ".join(
-            f"{n} {word}" for word, n in Counter(row[-1] for row in rows).most_common()
-        )
-        note = f"Of {len(rows)} cells: {tally}. {reported.RULE}"
+        tally = "; ".join(f"{n} {word}" for word, n in Counter(r[-1] for r in rows).most_common())
+        note = f"Of {len(rows)} means: {tally}. {verdicts.RULE}"
+        if "success_percent" in self.columns:
+            header, note = [*header, "success p", "success verdict"], f"{note} {verdicts.RATES}"
         table = Table(
-            "Ours and reported", ["function", "algorithm", *header, "verdict"], rows, note
+            "Ours and reported", ["function", "algorithm", *header, "z", "verdict"], rows, note
         )
-        return [table, *self.more_tables(grid)]
+        claims = self._claims(grid)
+        return [table, *[claims] * bool(claims.rows), *self.more_tables(grid)]
 
     def _figures(self, grid: Grid) -> list[Figure]:
         some = {name: row for name, row in grid.items() if name in (self.plotted or grid)}

@@ -1,10 +1,9 @@
-"""The numbers that the papers print (``reported.csv``), and the rule that judges ours by them."""
+"""The numbers that the papers print (``reported.csv``)."""
 
 import csv
 import functools
 import importlib.resources
 import math
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +23,6 @@ SOURCES = {
 FIGURES = ("best", "mean", "std", "success_percent", "mean_generations")
 
 SOLVED = 1e-8
-RULE = (
-    "A cell agrees if the two means, each raised to at least 1e-8, lie within a factor of 2. "
-    "Otherwise ours is better or worse, or it is unclear if they lie within two standard errors "
-    "of our mean. A printed mean that the function cannot give is marked impossible."
-)
 
 
 @functools.cache
@@ -51,13 +45,3 @@ def impossible(function: str, dim: int, mean: float, runs: int) -> bool:
     if function == "cec2005-f1":  # the least error above 0 is one coordinate off by one ulp
         return bool(0 < mean < np.spacing(np.abs(cec2005_data.centre(1, dim))).min() ** 2 / runs)
     return mean > ceilings.get(function, math.inf)
-
-
-def verdict(ours: dict[str, Any], runs: int, mean: float) -> str:
-    """Apply ``RULE``."""
-    a, b = max(ours["mean"], SOLVED), max(mean, SOLVED)
-    if b / 2 <= a <= 2 * b:
-        return "agrees"
-    if abs(a - b) <= 2 * ours["std"] / math.sqrt(runs):
-        return "unclear"
-    return "better" if a < b else "worse"
