@@ -29,7 +29,7 @@ def cost(policy: Policy) -> jax.Array:
 def main() -> float:
     reach = {"hidden": jnp.full((4, 3), 4.0), "bias": jnp.full(4, 2.0), "out": jnp.full(4, 4.0)}
     bounds = jaxde.Bounds(jax.tree.map(jnp.negative, reach), reach)
-    result = jaxde.minimize(cost, bounds, algorithm="jade", max_evals=8000, runs=2).best()
+    result = jaxde.minimize(cost, bounds, algorithm="jade", max_evals=8000, runs=8).best()
     height = float(jnp.cos(angles(result.x))[-20:].min())
     print(f"cost {result.fun:.3f}; height in the last second {height:.3f}, where 1 is upright")
     return height

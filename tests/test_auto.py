@@ -24,15 +24,18 @@ def hits(problem, runs):
 
 
 @pytest.mark.parametrize("name", ENGINEERING)
+@pytest.mark.slow
 def test_engineering_optima(name):
     assert hits(jaxde.problems.get(name), 10) >= 9
 
 
 @pytest.mark.parametrize("name", ["MGH10", "Thurber", "Bennett5"])
+@pytest.mark.slow
 def test_nist_fits(shared, name):
     assert hits(problems.nist(shared / "problems" / "nist", name), 5) >= 4
 
 
+@pytest.mark.slow
 def test_the_cluster_of_13():
     assert hits(jaxde.problems.get("lennard-jones-13"), 4) >= 2
 
@@ -98,7 +101,7 @@ def test_a_share_of_0_turns_a_search_off():
     def used(**shares):
         method = jaxde.algorithms.get("auto", **shares)
         fun = jaxde.host(lambda x: np.abs(np.cumsum(x, axis=1)).sum(axis=1), vectorized=True)
-        found = jaxde.minimize(fun, [(-5, 5)] * 6, algorithm=method, max_evals=9000, history=True)
+        found = jaxde.minimize(fun, [(-5, 5)] * 6, algorithm=method, max_evals=40_000, history=True)
         return set(found.history["search"].tolist()) - {AXES}
 
     searches = {

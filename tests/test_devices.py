@@ -83,6 +83,7 @@ jax.distributed.shutdown()
         ]
 
 
+@pytest.mark.slow
 def test_under_the_users_mesh():
     done = python(ROOT / "tests" / "meshes.py", "de")
     assert done.returncode == 0, done.stderr

@@ -37,10 +37,7 @@ def canonical(name, params, stderr):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        n if n in ("Bennett5", "Hahn1") else pytest.param(n, marks=pytest.mark.slow)
-        for n in NIST_MODELS
-    ],
+    [n if n in ("Bennett5",) else pytest.param(n, marks=pytest.mark.slow) for n in NIST_MODELS],
 )
 def test_nists_certified_values(shared, name):
     given = dataset(shared / "problems" / "nist", name)

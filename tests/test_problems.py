@@ -17,6 +17,7 @@ def golden(shared):
 
 
 @pytest.mark.parametrize("number", range(1, 26))
+@pytest.mark.slow
 def test_cec2005_golden_values(golden, number):
     cases = [case for case in golden if case["function"] == number]
     assert len(cases) >= 15

@@ -13,7 +13,11 @@ from jax.extend.core import jaxprs_in_params
 import jaxde
 from tests.helpers import Recorder, assert_same
 
-pytestmark = pytest.mark.parametrize("name", jaxde.algorithms.names())
+QUICK = "auto", "dn-dade", "nmside", "jso"  # one of each kind of loop; `-m slow` takes the others
+NAMES = [
+    pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in jaxde.algorithms.names()
+]
+pytestmark = pytest.mark.parametrize("name", NAMES)
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +100,7 @@ def test_the_loop_lowers_cleanly_for_accelerators(name, x64):
 
     with jax.enable_x64(x64):
         traced = jax.jit(solve).trace(0)
-        text = traced.lower(lowering_platforms=["cuda", "tpu"]).as_text()
+        text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not {call for call in calls if not re.search("eigh|syev|threefry", call, re.I)}
     assert ("f64" in text) == x64 and not re.search("callback|infeed|outfeed", text)

@@ -69,6 +69,7 @@ def test_the_order_of_options_plays_no_part():
     assert found[0].x == found[1].x
 
 
+@pytest.mark.slow
 def test_a_mixed_problem():
     assert np.sum(jaxde.minimize(host(cost), space(0), max_evals=20_000, runs=10).fun < 1e-3) >= 9
 

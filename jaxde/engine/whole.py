@@ -31,7 +31,10 @@ def search(job: Job, objective: Objective, seed: Any, runs: int | None, vmap: bo
     def every_run(job: Job, objective: Objective, seed: Any) -> Result:
         def one(key: Array) -> Result:
             state = steps.initial(steps.shapes(job), key)
-            with abreast.tracing(vmap, fuse, kernels.is_tuned(job.space.dim)):
+            with (
+                abreast.tracing(vmap, fuse, kernels.is_tuned(job.space.dim)),
+                kernels.in_users_program(),
+            ):
                 state = loop.advance(job, objective, state, fuse=fuse)
             return outcome.result(job, state)
 

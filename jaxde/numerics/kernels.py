@@ -5,10 +5,12 @@ more than they do. It can emit a call as one kernel, but offers that only throug
 flag. Marking the calls ourselves needs no global setting. JAXDE_KERNELS=0 turns it off.
 """
 
+import contextlib
+import contextvars
 import functools
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +29,8 @@ if AVAILABLE:
 _WORTH_TUNING = 10  # variables; with fewer, a run is over before the longer compilation pays
 _SHORT_SUM = 4096  # entries, which need no pairwise summation to stay accurate
 _LARGEST = 2**17  # entries; beyond this, threads pay
+_LIBRARY_SIZE = 4096  # entries, from which XLA by default hands a sum to a library
+_IN_USERS_PROGRAM = contextvars.ContextVar("in_users_program", default=False)
 _SHORTEST = 4
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
@@ -70,11 +74,27 @@ def _is_plain(equation: Any) -> bool:
         (e.primitive.name in _PLAIN or _is_inner_product(e))
         and extent(e) <= _LARGEST
         and not e.effects
+        and not _is_for_library(e)
         and not (
             e.primitive.name == "jit" and e.params["name"] == "as_kernel"
         )  # none within another
         for e in (equation, *inner)
     )
+
+
+def _is_for_library(equation: Any) -> bool:
+    sums = equation.primitive.name.startswith(("reduce_", "dot_", "cum"))
+    return _IN_USERS_PROGRAM.get() and sums and extent(equation) >= _LIBRARY_SIZE
+
+
+@contextlib.contextmanager
+def in_users_program() -> Iterator[None]:
+    """A context for code that will be compiled without ``compiler_options``."""
+    token = _IN_USERS_PROGRAM.set(True)
+    try:
+        yield
+    finally:
+        _IN_USERS_PROGRAM.reset(token)
 
 
 def _is_inner_product(equation: Any) -> bool:

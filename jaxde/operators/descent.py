@@ -84,6 +84,7 @@ class Descent(NamedTuple):
     stalls: Array
     memory: Any
     known: Array  # whether the memory holds anything
+    lines: Array
 
     @classmethod
     def blank(cls, like: Population, residuals: int) -> Self:
@@ -110,6 +111,7 @@ class Descent(NamedTuple):
             count,
             memory,
             no,
+            count,
         )
 
     def tell(self, probe: Probe, space: Space, lag: Array, patience: int, noise: Array) -> Self:
@@ -162,5 +164,6 @@ class Descent(NamedTuple):
             stalls,
             memory,
             bent,
+            jnp.where(first, 0, self.lines + 1),
         )
         return select(barrier(taken), turned, retry)

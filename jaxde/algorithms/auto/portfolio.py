@@ -36,7 +36,8 @@ from jaxde.operators.local import Local
 from jaxde.operators.magnitude import sample_by_magnitude
 
 _FRESH = -1  # in place of a search: a new population for a DE
-_OPENING = 0.5  # of the budget, for which the first descent may have the batches to itself
+_OPENING = 0.65  # of the budget, for which the first descent may have the batches to itself
+_VALLEY = 10  # lines for each variable. A descent in an ordinary basin needs fewer
 _ENDING = 0.98  # from here on, polishing the best point comes first
 # A search gives up once it gains, or spans, less than this share of its lag behind the best point.
 _SLOPED_HASTE, _COSTLY_HASTE = 0.01, 0.03
@@ -88,16 +89,17 @@ class Portfolio(Algorithm):
     def init(self, population: Population, ctx: Context) -> State:
         first, no, has = population[0], jnp.array(False), self.searches
         zeros, worst = jnp.zeros(len(SEARCHES), ctx.space.dtype), first.fitness.only(False)
+        opening = (self.shares.descent > 0) & (DESCENT in has)
         return State(
             self.local.blank(first) if DESCENT in has else None,
             Strategy.blank(first) if SMALL in has else None,
             Evolution.start(population, ctx) if DE in has else None,
             Axes.start(first.x, ctx) if AXES in has else None,
             Classic.start(population, self.width),
-            search=jnp.int32(AXES if AXES in has else CLASSIC),
+            search=jnp.int32(jnp.where(opening, DESCENT, CLASSIC)),
             regime=jnp.int32(SMALL),
-            sloped=no,
-            opening=(self.shares.descent > 0) & (DESCENT in has),
+            sloped=opening,
+            opening=opening,
             settled=no,
             spent=zeros,
             runs=zeros,
@@ -253,15 +255,19 @@ class Portfolio(Algorithm):
             ctx.progress > _ENDING if ctx.tol is None else (ctx.progress > _ENDING) | state.settled
         )
         urgent = ending & self._unfinished(state, ctx)
-        search = jnp.where(
-            state.opening if self._riders else state.opening | urgent, DESCENT, search
-        )
+        alone = self._is_crawling(state, ctx) if self._riders else urgent
+        search = jnp.where(state.opening | alone, DESCENT, search)
         room = ctx.remaining >= 2 * self.local.sloped
         search = jnp.where((search == DESCENT) & ~room, CLASSIC, search)
         sloped = search == DESCENT
         if self._riders:
             sloped |= room & (urgent | (state.spent[DESCENT] < self.shares.descent * ctx.progress))
         return state._replace(search=search, sloped=sloped)
+
+    def _is_crawling(self, state: State, ctx: Context) -> Array:
+        """Whether a descent is in so long a valley that it needs more than its share."""
+        long = state.descents.going & (state.descents.lines > _VALLEY * (ctx.space.dim + 2))
+        return long[0] & (state.spent[DESCENT] < _OPENING)
 
     def _unfinished(self, state: State, ctx: Context) -> Array:
         """Whether the best point waits for a descent, or one is under way from it."""

@@ -79,9 +79,8 @@ def _into_box(y: Array, space: Space) -> Array:
     low, high, bend = (
         a[None] for a in barrier((space.lower - margin, space.upper + margin, 0.25 / margin))
     )
-    # What is still outside after one fold is clipped by the engine.
     y = jnp.where(y < low, 2 * low - y, jnp.where(y > high, 2 * high - y, y))
-    above, below = y - low, high - y
+    above, below = jnp.maximum(y - low, 0), jnp.maximum(high - y, 0)  # one fold is enough
     x = jnp.where(above * bend < 0.5, space.lower[None] + above * (above * bend), y)
     return jnp.where(below * bend < 0.5, space.upper[None] - below * (below * bend), x)
 

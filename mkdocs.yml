@@ -1,0 +1,31 @@
+site_name: jaxde
+site_description: Adaptive differential evolution for JAX
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+validation:
+  anchors: warn
+not_in_nav: results/*
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [scripts/fence_examples.py]
+            heading_level: 3
+            members: false
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, pymdownx.magiclink]
+nav:
+  - index.md
+  - Using it: [api.md, fitting.md, simulators.md, choosing.md, cli.md, scipy.md, scaling.md]
+  - Research: [studies.md, papers.md, problems.md, own-algorithm.md]
+  - Reference: [reference.md, algorithms.md, speed.md, formats.md, architecture.md]
