@@ -134,7 +134,7 @@ def test_list_help_version_and_compare(command, tmp_path):
 def test_a_table_is_printed_in_any_encoding():
     line = "-m jaxde reproduce comp3jde --functions f1 --runs 2"
     done = python(*line.split(), env={"PYTHONIOENCODING": "cp1251"}, encoding="cp1251")
-    assert done.returncode == 0 and "Pol?kov?" in done.stdout and "rank sum" in done.stdout
+    assert done.returncode == 0 and "Pol?kov?" in done.stdout and "Rank sums" in done.stdout
 
 
 def test_a_cap_on_memory_counts(monkeypatch, command):
