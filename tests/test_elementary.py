@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.numerics.swapping import vectorised
+from jaxde.numerics.swapping import NAMES, vectorised
 from tests.helpers import DE, rastrigin
 
 RANDOM = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def swapped(fun):
     return jax.jit(lambda *inputs: vectorised(fun, *inputs))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sorted(NAMES))
 def test_within_two_ulp(name):
     fun, exact, inputs = CASES[name]
     found = np.asarray(swapped(fun)(*inputs))
@@ -52,7 +52,7 @@ def test_within_two_ulp(name):
     assert (found != fun(*inputs)).any()  # so these are ours
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sorted(NAMES))
 def test_special_values_are_the_librarys(name):
     fun, _, inputs = CASES[name]
     inputs = [grid.ravel() for grid in np.meshgrid(SPECIAL, SPECIAL)][: len(inputs)]
@@ -64,7 +64,7 @@ def test_special_values_are_the_librarys(name):
 
 def test_they_reach_into_loops_and_branches():
     def fun(x):
-        x = jax.lax.fori_loop(0, 3, lambda _, x: jnp.cos(x) + 1.5, x)
+        x = jax.lax.fori_loop(0, 3, lambda _, x: (jnp.cos(x) + 1.5) ** 1.3, x)
         return jax.lax.cond(x[0] > 0, jax.jit(jnp.log), jnp.sin, x)
 
     x = RANDOM.normal(size=N)

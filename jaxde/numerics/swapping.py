@@ -20,7 +20,8 @@ _VERSIONS: dict[str, tuple[Any, Any]] = {
     "log": (elementary.log, lax.log),
     "pow": (elementary.power, lax.pow),
 }
-NAMES = frozenset(_VERSIONS)
+# From JAX 0.12 on, XLA vectorises the others by itself.
+NAMES = frozenset(_VERSIONS if jax.__version_info__ < (0, 12) else ["pow"])
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"
 _LEAST = 32  # entries; for fewer, looking for unusual ones costs more than it saves
 _MOST = 24  # places in a program; each takes about 50 ms to compile
