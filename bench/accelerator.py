@@ -60,7 +60,7 @@ class Program:
             if line.endswith("{") and (head := re.match(r"(?:ENTRY )?(%\S+) ", line)):
                 current = self.lines[head[1]] = []
             elif line.startswith("  ") and " = " in line and self.lines:
-                current.append(line.partition(", metadata=")[0] + line[line.rfind("backend_") :])
+                current.append(re.sub(r", metadata=\{[^}]*\}", "", line))
 
     def operations(self, name: str) -> Iterator[tuple[str, str]]:
         """Kinds and lines of all that one pass executes, apart from the inside of loops."""

@@ -39,7 +39,8 @@ def nesting(jaxpr, path=()):
     """Each operation, with the loops round it."""
     for equation in jaxpr.eqns:
         kind = equation.primitive.name
-        yield kind, path
+        if not equation.params.get("branches_platforms"):  # which the compiler resolves
+            yield kind, path
         for inner in jaxprs_in_params(equation.params):
             yield from nesting(inner, (*path, kind) if kind in ("scan", "while") else path)
 

@@ -186,6 +186,7 @@ def test_the_protocols_cover_every_reported_cell(shared):
     ("ours", "theirs", "z", "verdict"),
     [
         ((5, 3), (4, 4), 1, "same within chance"),
+        ((1.1, 3), (0.1, 4), 1, "same within chance, yet over 10 times apart"),
         ((5, 3), (2, 4), 3, "same order of magnitude"),
         ((5e-200, 3e-200), (2e-200, 4e-200), 3, "same order of magnitude"),
         ((1e-9, 0), (1e-20, 0), None, "differs: ours is higher"),

@@ -10,6 +10,7 @@ from jaxde.study.statistics import LEVEL, rank_sum
 
 CHANCE, DIGITS = "same within chance", "same to three digits"
 MAGNITUDE, DIFFERS = "same order of magnitude", "differs"
+WIDE = f"{CHANCE}, yet over 10 times apart"  # a few runs dominate a mean, and the test is weak
 RULE = (
     "z is our mean minus the reported one, in standard errors of that difference. The two are the "
     "same within chance if Welch's test at 5% cannot tell them apart. If it can, or the paper "
@@ -34,7 +35,7 @@ class Sample(NamedTuple):
 
 def judged(ours: Sample, theirs: Sample) -> tuple[float | None, str]:
     """The difference in standard errors, where there are any, and the verdict by ``RULE``."""
-    z = None
+    z, near = None, theirs.mean / 10 <= ours.mean <= 10 * theirs.mean
     if ours.std is not None and theirs.std is not None and min(ours.runs, theirs.runs) > 1:
         unit = max(ours.std, theirs.std)  # the squares of errors like 1e-200 would underflow
         if 0 < unit < math.inf:
@@ -47,10 +48,10 @@ def judged(ours: Sample, theirs: Sample) -> tuple[float | None, str]:
             )
             z, p = stats.ttest_ind_from_stats(*sides, theirs.runs, equal_var=False)
             if p >= LEVEL:
-                return float(z), CHANCE
+                return float(z), CHANCE if near else WIDE
     if f"{ours.mean:.2e}" == f"{theirs.mean:.2e}":
         return z, CHANCE if ours.mean == theirs.mean else DIGITS
-    if theirs.mean / 10 <= ours.mean <= 10 * theirs.mean:
+    if near:
         return z, MAGNITUDE
     return z, f"{DIFFERS}: ours is {'lower' if ours.mean < theirs.mean else 'higher'}"
 
