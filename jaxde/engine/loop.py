@@ -84,7 +84,9 @@ def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool)
         return packing.unpack(lax.scan(body, packing.pack(state), length=times)[0])
 
     def masked(index: int, state: State) -> State:
-        return select(going(state) & (state.phase == index), step(index, state), state)
+        # A quota ends only whole blocks, whose steps are paid for anyway.
+        own = (state.status == Status.RUNNING) & (state.phase == index)
+        return select(own, step(index, state), state)
 
     def run_cycle(state: State, cycle: dict[int, int]) -> State:
         def once(state: State) -> State:
