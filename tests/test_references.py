@@ -70,7 +70,7 @@ def test_the_jade_papers_table(shared, label, algorithm):
 
 @pytest.mark.parametrize(("function", "evals"), [("step", 10_000), ("ackley", 50_000)])
 def test_sade_ends_where_the_plain_version_does(shared, function, evals):
-    """The JADE paper's SaDE is slower than the 2009 specification, so it is a ceiling alone."""
+    """The JADE paper reports a slower SaDE than ours, for no known reason: it is a ceiling."""
     problem, label = jaxde.problems.get(function), {"step": "classic-f6", "ackley": "classic-f10"}
     batch = jax.jit(jax.vmap(problem.fun))
 
