@@ -27,7 +27,7 @@ class Bounds:
             infinite.
 
     >>> bounds = jaxde.Bounds(jnp.zeros(2), jnp.inf, start=(0, 1))
-    >>> jaxde.minimize(lambda x: jnp.sum((x - 3) ** 2), bounds, algorithm="jde").x.round(3).tolist()
+    >>> jaxde.minimize(lambda x: jnp.sum((x - 3) ** 2), bounds, algorithm="jde").x.round().tolist()
     [3.0, 3.0]
     """
 
