@@ -124,9 +124,8 @@ def make_job(
     if noisy and polish:
         raise ValueError("polish=True needs exact values, so it cannot go with noisy=True")
     gradient = (polish or algorithm.uses_gradient) and differentiable()
-    whole = space.integers is not None
     sizes = [n if n < most else None for n in planned] if planned else (evals, generations)
-    task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, whole, noisy)
+    task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, noisy)
     algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
     assert algorithm.population is not None
     capacity.require_population(algorithm.population, space.dim, space.dtype.itemsize)

@@ -26,7 +26,6 @@ class Task(NamedTuple):
     constrained: bool
     differentiable: bool
     residuals: int = 0  # one-sided constraints whose values a local search can see
-    integers: bool = False
     noisy: bool = False
 
 
