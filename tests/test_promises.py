@@ -1,9 +1,10 @@
 """Released programs keep working, and released files keep opening.
 
-All in ``tests/stored`` was written by version 0.1.0 (commit 72d0ac9), and is never written again.
+All in ``tests/stored`` was written by a release, and is never written again: what ends in -1 by
+commit 72d0ac9, and what ends in -2 by commit 35c38d9.
 """
 
-import inspect
+import dataclasses
 import json
 import pickle
 import shutil
@@ -15,22 +16,21 @@ import pytest
 import jaxde
 from jaxde.core import files
 from jaxde.study import compare, reproduce, schedule
-from tests.helpers import BOX, ROOT, cases, rastrigin, sphere
+from tests import released
+from tests.helpers import ROOT, assert_same, cases, sphere
+from tests.released import CHECKPOINTS, parameters
 
 STORED = ROOT / "tests" / "stored"
 
 
-def parameters(thing):
-    found = inspect.signature(thing).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
-
-
-def test_the_released_names_and_signatures():
-    released = json.loads((STORED / "interface-1.json").read_text())
-    assert set(released.pop("algorithms")) <= set(jaxde.algorithms.names())
-    assert set(released.pop("problems")) <= set(jaxde.problems.names())
-    assert released.pop("statuses").items() <= {s.name: s.value for s in jaxde.Status}.items()
-    for name, old in released.items():
+@pytest.mark.parametrize("release", [1, 2])
+def test_the_released_names_and_signatures(release):
+    offered = json.loads((STORED / f"interface-{release}.json").read_text())
+    assert set(offered.pop("algorithms")) <= set(jaxde.algorithms.names())
+    assert set(offered.pop("problems")) <= set(jaxde.problems.names())
+    assert offered.pop("statuses").items() <= {s.name: s.value for s in jaxde.Status}.items()
+    offered.pop("Fitness.relaxed", None)  # the reference never listed it
+    for name, old in offered.items():
         thing = jaxde
         for part in name.split("."):
             thing = getattr(thing, part)
@@ -42,62 +42,92 @@ def test_the_released_names_and_signatures():
         assert all(p[2] is not None for p in new if p not in old), name
 
 
-def test_released_pickles_load():
+def test_pickles_of_release_1_load():
     host, constraint, bounds, method = pickle.loads((STORED / "objects-1.pickle").read_bytes())
     found = jaxde.minimize(host, bounds, constraints=constraint, algorithm=method, max_evals=600)
     assert found.fun == pytest.approx(0.5**0.5, abs=0.05)
 
 
-def plain(x):
-    return float(np.sum(x**2 + 10 * (1 - np.cos(2 * np.pi * x))))
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((STORED / "objects-2.pickle").read_bytes())
 
 
-WIDE = [(-5.12, 5.12)] * 2
-CHECKPOINTS = {
-    "checkpoint": (rastrigin, BOX, {"algorithm": "jade", "runs": 2}),
-    "auto": (rastrigin, WIDE, {"runs": 2}),
-    "auto-host": (jaxde.host(plain), WIDE, {}),
-    "rdex": (rastrigin, WIDE, {"algorithm": "rdex"}),
-    "nmside-polish": (rastrigin, WIDE, {"algorithm": "nmside", "polish": True}),
-    "host-float32": (jaxde.host(plain), WIDE, {"algorithm": "jde"}),
-}
+def test_pickles_of_release_2_load(pickled):
+    host, constraint, bounds = pickled["call"]
+    found = jaxde.minimize(host, bounds, constraints=constraint, algorithm="de", max_evals=2000)
+    assert found.fun == pytest.approx(0.5**0.5, abs=0.05)
+    assert [method.name for method in pickled["algorithms"]] == jaxde.algorithms.names()[:24]
+    assert pickled["variables"]["struts"].high == 8 and pickled["problem"].fun([3, 4]) == 5
+    assert "struts" in repr(pickled["result"]) and "±" in repr(pickled["fit"])
 
 
-@pytest.mark.parametrize("name", cases(CHECKPOINTS, slow=["auto", "rdex"]))
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+@pytest.mark.parametrize("name", cases(["jde", "auto"], slow=["auto"]))
+def test_a_pickled_solver_and_its_state_go_on(pickled, name):
+    solver, state = pickled[f"{name} solver"]
+    fun, before = released.design if name == "jde" else released.rastrigin, solver.result(state)
+    while not solver.done(state):
+        state = solver.step(state, fun)
+    assert solver.result(state).nfev == 600 and solver.result(state).fun < before.fun
+
+
+GENERATIONS = dict(np.load(STORED / "generations-2.npz"))
+
+
+@pytest.mark.parametrize(
+    "case", cases(GENERATIONS, slow=set(GENERATIONS) - {"de 12", "dn-dade 3", "jade 12"})
+)
+def test_the_first_generations_are_those_of_release_2(case):
+    name, dim = case.split()
+    found = released.first_generations(name, int(dim))
+    np.testing.assert_allclose(found, GENERATIONS[case], atol=1e-5)  # deviates are in float32
+
+
+QUICK = "checkpoint-1", "auto-host-1", "host-float32-1", "auto-host-2", "jade-constraints-2"
+
+
+@pytest.mark.parametrize("name", cases(CHECKPOINTS, slow=set(CHECKPOINTS) - set(QUICK)))
+def test_a_released_checkpoint_resumes(name, tmp_path):
     def solve(fun, **more):
         with jax.enable_x64("float32" not in name):
-            found = jaxde.minimize(
-                fun, bounds, max_evals=3000, history=True, checkpoint=path, **options, **more
-            )
+            found = jaxde.minimize(fun, bounds, max_evals=3000, history=True, **options, **more)
         return jax.tree.map(lambda a: np.asarray(a)[... if "runs" in options else None], found)
 
+    def another(x, *key):
+        value = sphere(jax.tree.leaves(x)[0])
+        return (value, [0.0]) if "host-constraints" in name else value
+
     (fun, bounds, options), first = CHECKPOINTS[name], []
-    path = files.resolved(shutil.copy(STORED / f"{name}-1.npz", tmp_path))
+    path = files.resolved(shutil.copy(STORED / f"{name}.npz", tmp_path))
     header, stored = files.load(path, "checkpoint")
     with pytest.raises(ValueError, match="objective"):
-        solve(jaxde.host(sphere) if "host" in name else sphere)
-    solve(fun, callback=lambda result: first.append(result) or True)
-    result = solve(fun)  # from the file as this release has rewritten it
-    assert header["format_version"] == 1 and (stored["nfev"] < 3000).all()
+        changed = dataclasses.replace(fun, fun=another) if "host" in name else another
+        solve(changed, checkpoint=path)
+    solve(fun, checkpoint=path, callback=lambda result: first.append(result) or True)
+    result = solve(fun, checkpoint=path)  # from the file as this release has rewritten it
+    assert header["format_version"] == int(name[-1]) and (stored["nfev"] < 3000).all()
     assert (first[0].nfev > stored["nfev"]).all() and (result.nfev == 3000).all()
-    assert (result.fun <= stored["best.fitness.value"]).all() and (result.nit > stored["nit"]).all()
+    assert (result.nit > stored["nit"]).all() and result.success.all()
+    assert "noisy" in name or (result.fun <= stored["best.fitness.value"]).all()
     written = (stored["history.nfev"] > 0) & (stored["history.nfev"] < stored["nfev"][:, None])
-    np.testing.assert_array_equal(result.history["fun"][written], stored["history.fun"][written])
+    assert_same(result.history["fun"][written], stored["history.fun"][written])
 
 
 SMALL = {"dim": 2, "max_evals": 500}
 STUDIES = {
-    "study": lambda out: compare(["de", "jde"], ["sphere"], runs=3, out=out, **SMALL),
-    "study-auto": lambda out: compare(["auto", "l-srtde"], ["rastrigin"], runs=2, out=out, **SMALL),
-    "study-float32": lambda out: compare(["de"], ["rastrigin"], runs=2, out=out, **SMALL),
-    "study-nmside": lambda out: reproduce("nmside", table=2, functions=["step"], runs=2, out=out),
+    "study-1": lambda out: compare(["de", "jde"], ["sphere"], runs=3, out=out, **SMALL),
+    "study-auto-1": lambda out: compare(
+        ["auto", "l-srtde"], ["rastrigin"], runs=2, out=out, **SMALL
+    ),
+    "study-float32-1": lambda out: compare(["de"], ["rastrigin"], runs=2, out=out, **SMALL),
+    "study-nmside-1": lambda out: reproduce("nmside", table=2, functions=["step"], runs=2, out=out),
+    "study-auto-2": lambda out: compare(["auto", "jso"], ["rastrigin"], runs=2, out=out, **SMALL),
 }
 
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_of_format_1_opens_whole(name, tmp_path, monkeypatch):
-    folder = shutil.copytree(STORED / f"{name}-1", tmp_path / "study")
+    folder = shutil.copytree(STORED / name, tmp_path / "study")
     cells = [files.load(path, "cell") for path in (folder / "cells").iterdir()]
     ran, run_cell = [], schedule.run_cell
     monkeypatch.setattr(schedule, "run_cell", lambda c, *a: ran.append(c.label) or run_cell(c, *a))
@@ -106,5 +136,5 @@ def test_a_study_of_format_1_opens_whole(name, tmp_path, monkeypatch):
     for header, arrays in cells:
         found = study.errors(header["settings"]["label"], header["settings"]["problem"])
         np.testing.assert_array_equal(found, arrays["runs.error"])
-    assert ran == ["hsde-approx"] * (name == "study-nmside")  # a column that is new
+    assert ran == ["hsde-approx"] * (name == "study-nmside-1")  # a column that is new
     assert cells and (folder / "report.html").exists()

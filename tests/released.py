@@ -1,0 +1,88 @@
+"""The calls whose files and values are kept in ``tests/stored``."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxde
+
+BOX, WIDE = [(-5, 5)] * 2, [(-5.12, 5.12)] * 2
+NAMED = {
+    "radius": (1, 5),
+    "struts": jaxde.Integer(3, 8),
+    "rate": jaxde.Real(1e-4, 10, log=True),
+    "grade": jaxde.Choice([0.5, 2.0, 30.0]),
+}
+
+
+def rastrigin(x):
+    return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
+
+
+def plain(x):
+    return float(np.sum(x**2 + 10 * (1 - np.cos(2 * np.pi * x))))
+
+
+def design(p):
+    return (p["radius"] - 2) ** 2 + (p["struts"] - 4.3) ** 2 + jnp.log(p["rate"] / p["grade"]) ** 2
+
+
+def shaky(x, key):
+    return rastrigin(x) + 0.1 * jax.random.normal(key)
+
+
+def above_a_line(x):
+    return 1.5 - x[0] - x[1]
+
+
+def simulated(x):
+    return plain(x), [above_a_line(x)]
+
+
+def line(p, t):
+    return p["slope"] * t
+
+
+# By file: the objective, the bounds and the options. Each was stopped before its 3,000 evaluations.
+CHECKPOINTS = {
+    "checkpoint-1": (rastrigin, BOX, {"algorithm": "jade", "runs": 2}),
+    "auto-1": (rastrigin, WIDE, {"runs": 2}),
+    "auto-host-1": (jaxde.host(plain), WIDE, {}),
+    "rdex-1": (rastrigin, WIDE, {"algorithm": "rdex"}),
+    "nmside-polish-1": (rastrigin, WIDE, {"algorithm": "nmside", "polish": True}),
+    "host-float32-1": (jaxde.host(plain), WIDE, {"algorithm": "jde"}),
+    "auto-2": (rastrigin, WIDE * 3, {"runs": 2}),
+    "auto-named-2": (design, NAMED, {}),
+    "auto-noisy-2": (shaky, WIDE, {"noisy": True}),
+    "auto-constraints-2": (rastrigin, WIDE, {"constraints": above_a_line}),
+    "auto-host-2": (jaxde.host(plain), WIDE, {}),
+    "jde-host-constraints-2": (
+        jaxde.host(simulated, with_constraints=True),
+        WIDE,
+        {"algorithm": "jde"},
+    ),
+    "jade-constraints-2": (rastrigin, WIDE, {"algorithm": "jade", "constraints": above_a_line}),
+    "jso-polish-float32-2": (rastrigin, WIDE, {"algorithm": "jso", "polish": True}),
+}
+
+
+def first_generations(name, dim):
+    """The members after three generations, then the best value and the evaluations."""
+    method = jaxde.algorithms.get(name, population=20)
+    weights = np.linspace(1, 3, dim)
+    found = jaxde.minimize(
+        lambda x: jnp.sum(weights * (x - 1) ** 2),
+        [(-5, 5)] * dim,
+        algorithm=method,
+        max_evals=3000,
+        max_generations=3,
+        seed=7,
+    )
+    return np.append(found.population, [found.fun, found.nfev])
+
+
+def parameters(thing):
+    found = inspect.signature(thing).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
