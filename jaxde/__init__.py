@@ -5,21 +5,20 @@ The public interface is what this module and its ``algorithms``, ``operators``, 
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from jaxde import algorithms, operators
-from jaxde.core.bounds import Bounds
+from jaxde import _moved, algorithms, operators
 from jaxde.core.fitness import Fitness, Population
-from jaxde.core.fitted import Fit
 from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.result import Result, Status
-from jaxde.core.variables import Choice, Integer, Real
+from jaxde.evaluate.constraints import Constraint
+from jaxde.evaluate.host.function import host
 from jaxde.fit import fit
+from jaxde.fitting.result import Fit
 from jaxde.minimize import minimize
-from jaxde.objective.constraints import Constraint
-from jaxde.objective.host import host
 from jaxde.solver import Solver
+from jaxde.variables.bounds import Bounds
+from jaxde.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from jaxde import compat, problems, study
@@ -51,14 +50,7 @@ __all__ = [
     "study",
 ]
 
-# Pickles name a class or function by the module that it was released in.
-for _old, _new in {
-    "engine.constraints": "objective.constraints",
-    "engine.host": "objective.host",
-    "engine.minimize": "minimize",
-    "engine.solver": "solver",
-}.items():
-    sys.modules[f"jaxde.{_old}"] = sys.modules[f"jaxde.{_new}"]
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """``fit``: a global search for the least squares, then Levenberg–Marquardt and standard errors."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,30 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.core import checks, data, variables
-from jaxde.core.bounds import Domain, make_domain
-from jaxde.core.data import Data
-from jaxde.core.fitted import LIMITED, Fit
+from jaxde.backend.identity import Same
+from jaxde.backend.settings import shielded
+from jaxde.backend.tracing import is_traced
+from jaxde.core import checks
 from jaxde.core.inputs import materialised
-from jaxde.core.settings import shielded
-from jaxde.core.space import Space
-from jaxde.core.struct import is_traced
+from jaxde.evaluate.assembly import Assembly
+from jaxde.evaluate.host.function import Host
+from jaxde.fitting import data
+from jaxde.fitting.data import Data
+from jaxde.fitting.refinement import in_python, refined, refined_traced
+from jaxde.fitting.residuals import HostResiduals, by_differences, residuals_of, squares_of
+from jaxde.fitting.result import LIMITED, Fit
 from jaxde.minimize import is_widened, minimize
-from jaxde.numerics import least_squares
-from jaxde.objective.assembly import Assembly
-from jaxde.objective.host import Host
-from jaxde.objective.residuals import (
-    HostResiduals,
-    by_differences,
-    probed,
-    residuals_of,
-    squares_of,
-)
-from jaxde.objective.signature import Same
 from jaxde.request import as_args
+from jaxde.variables import kinds
+from jaxde.variables.bounds import Domain, make_domain
 
 _STEPS, _HOST_STEPS = 5000, 200  # of Levenberg–Marquardt
-_DIGITS = 1e-4  # the relative error from which rounding is said to limit a result
 
 
 def fit(
@@ -83,7 +76,7 @@ def fit(
     steps = 0 if options.get("constraints") else _HOST_STEPS if isinstance(model, Host) else _STEPS
     with shielded(x64=wide) as theirs:
         start = _flat(domain, result.best().x)
-        coarse = domain.structure.marks(lambda kind: kind.whole) | fixed
+        coarse = domain.structure.marks(lambda kind: kind.integral) | fixed
         if domain.space.integers is not None:
             coarse = coarse | domain.space.integers
         inputs = lax.stop_gradient(
@@ -91,14 +84,14 @@ def fit(
         )
         if isinstance(model, Host):
             with HostResiduals(model, domain.structure, given, args, theirs) as rows:
-                loop = lax.while_loop if is_traced(start) else _in_python
-                found = _finish(
+                loop = lax.while_loop if is_traced(start) else in_python
+                found = refined(
                     by_differences(rows, domain.space, coarse), loop, steps, False, *inputs
                 )
         else:
-            assembly = Assembly(domain.structure, domain.space.dtype, theirs)
+            assembly = Assembly(domain, theirs)
             traced = assembly.trace("model", residuals_of(model, given, jnp), args)
-            found = _finish_traced(jax.tree.map(lax.stop_gradient, traced), steps, *inputs)
+            found = refined_traced(jax.tree.map(lax.stop_gradient, traced), steps, *inputs)
         # The search's own derivative, with respect to the data, holds here too.
         flat = found[0] + (start - lax.stop_gradient(start)) if is_traced(start) else found[0]
         answer = _assembled(model, domain, given, args, result, flat, *found[1:], wide)
@@ -110,63 +103,12 @@ def fit(
 def _flat(domain: Domain, params: Any) -> Array:
     structure, space = domain.structure, domain.space
     leaves = (
-        variables.encoded(structure.tree, structure.kinds, params)
+        kinds.encoded(structure.tree, structure.kinds, params)
         if structure.kinds
         else jax.tree.leaves(params)
     )
     x = jnp.concatenate([jnp.ravel(jnp.asarray(leaf, space.dtype)) for leaf in leaves])
     return x + lax.stop_gradient(jnp.clip(x, space.lower, space.upper) - x)
-
-
-def _in_python(going: Any, step: Any, state: Any) -> Any:
-    while going(state):
-        state = step(state)
-    return state
-
-
-def _finish(
-    probe: Any,
-    loop: Any,
-    steps: int,
-    exact: bool,
-    x: Array,
-    space: Space,
-    coarse: Array,
-    parameters: Array,
-    given: Data,
-) -> tuple[Array, ...]:
-    """The point, its residuals, the covariance, and whether rounding limits them."""
-    free, eps = ~coarse & (space.lower < space.upper), float(jnp.finfo(x.dtype).eps)
-    point = least_squares.refined(probe, x, (space.lower, space.upper), free, steps, loop)
-    near = 10 * eps * jnp.abs(point.x)
-    inside = (point.x - space.lower > near) & (space.upper - point.x > near)
-    covariance, condition = least_squares.covariance(
-        point.jacobian, free & inside, eps if exact else eps ** (2 / 3)
-    )
-    rss = jnp.sum(point.residuals**2)
-    if given.sigma is None:
-        spare = (given.count(jnp) - parameters).astype(rss.dtype)
-        covariance = jnp.where(
-            jnp.isfinite(covariance),
-            covariance * jnp.where(spare > 0, rss / spare, jnp.inf),
-            covariance,
-        )
-    size = jnp.sum(given.residuals(0, jnp) ** 2)
-    limited = (
-        (eps**2 * size > _DIGITS**2 * rss)
-        | (eps * condition > _DIGITS)
-        | jnp.isinf(covariance).any()
-    )
-    return point.x, point.residuals, covariance, limited & (x.dtype == np.float32)
-
-
-@functools.partial(jax.jit, static_argnames="steps")
-def _finish_traced(
-    traced: Any, steps: int, x: Array, space: Space, coarse: Array, *rest: Any
-) -> Any:
-    exact = traced.program.differentiable
-    probe = probed(traced) if exact else by_differences(traced, space, coarse)
-    return _finish(probe, lax.while_loop, steps, exact, x, space, coarse, *rest)
 
 
 def _assembled(model: Any, domain: Domain, given: Data, args: Any, result: Any, *found: Any) -> Fit:

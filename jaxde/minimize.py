@@ -2,29 +2,33 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxde.core import arrays, checks, files
+from jaxde.backend import meshes
+from jaxde.backend.layout import default_device
+from jaxde.backend.settings import Settings, exact_device, shielded
+from jaxde.backend.tracing import is_traced, is_transformed
+from jaxde.core import arrays, checks
 from jaxde.core.inputs import materialised
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
+from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
-from jaxde.core.settings import Settings, exact_device, shielded
-from jaxde.core.struct import leaves_in_order
-from jaxde.engine import meshes
-from jaxde.objective.objective import Objective
-from jaxde.request import Host, make_request
-from jaxde.runtime.checkpoint import begun
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.host.function import Host
+from jaxde.request import make_request
 from jaxde.runtime.driver import Watch
 from jaxde.runtime.progress import progress_bar
 from jaxde.runtime.search import search
-
-__all__ = ["Watch", "minimize", "progress_bar", "solve"]  # for the study and the command line
+from jaxde.storage import files
+from jaxde.storage.checkpoint import begun
+from jaxde.variables.bounds import Domain
+from jaxde.variables.structure import Structure
 
 
 def minimize(
@@ -103,11 +107,10 @@ def minimize(
     watch = Watch(max_time, callback, path)
     try:
         with progress_bar(str(getattr(algorithm, "name", algorithm)), progress) as watch.report:
-            return solve(
+            return _for_user(
                 fun,
                 bounds,
                 watch,
-                for_user=True,
                 algorithm=algorithm,
                 args=args,
                 seed=seed,
@@ -130,67 +133,79 @@ def minimize(
         raise
 
 
-def solve(
+def _for_user(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
+    """``solve`` in float64 where a host function allows it, and with the arrays that users get."""
+    bounds = materialised(bounds)
+    options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
+    earlier = begun(watch.checkpoint)
+    wide = not (earlier and earlier.float32) and is_widened(fun, (bounds, options))
+    with contextlib.ExitStack() as exits:
+        if wide and default_device() is None:
+            exits.enter_context(jax.default_device(exact_device()))
+        theirs = exits.enter_context(shielded(x64=wide))
+        result, domain = _solve(theirs, fun, bounds, watch, **options)
+        if is_traced(result):
+            return result
+        if wide and domain.space.dtype == np.float64:
+            return arrays.exact(result)
+        return arrays.on_device(result, kept=any(kind.options for kind in domain.structure.kinds))
+
+
+def solve(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
+    """``minimize`` for studies and the command line: in JAX's precision, with a NumPy result."""
+    with shielded() as theirs:
+        return _solve(theirs, fun, bounds, watch, **options)[0]
+
+
+def _solve(
+    theirs: Settings,
     fun: Any,
     bounds: Any,
     watch: Watch,
     *,
     seed: Any,
-    runs: Any,
+    runs: int | None,
     batching: str = "auto",
-    for_user: bool = False,
     **options: Any,
-) -> Result:
-    """``minimize`` under a watch.
-
-    Unless it is ``for_user``, it keeps to JAX's precision, and an eager result is in NumPy.
-    """
-    callback = watch.callback
-    if watch.max_time is not None:
-        checks.within("max_time", watch.max_time, 0)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, not {callback!r}")
+) -> tuple[Result, Domain]:
+    watch.check()
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)
-    bounds = materialised(bounds)
-    options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
     earlier = begun(watch.checkpoint)
     options["planned"] = earlier and earlier.budgets
-    wide = (
-        for_user and not (earlier and earlier.float32) and is_widened(fun, (bounds, seed, options))
-    )
-    with shielded(x64=wide) as theirs, contextlib.ExitStack() as exits:
-        if wide and jax.default_device.value is None:
-            exits.enter_context(jax.default_device(exact_device()))
-        job, objective, origin = make_request(theirs, fun, bounds, **options)
-        seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
-        pure = meshes.is_pure((job, objective, seed))
-        with meshes.mesh_of((job, objective, seed)) if pure else meshes.no_mesh():
-            if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
-                job, objective, origin = make_request(theirs, fun, bounds, **options)
-            structure = origin.domain.structure
+    job, evaluator, origin = make_request(theirs, fun, bounds, **options)
+    seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
+    embedded = is_transformed((job, evaluator, seed))
+    with meshes.mesh_of((job, evaluator, seed)) if embedded else meshes.no_mesh():
+        if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
+            job, evaluator, origin = make_request(theirs, fun, bounds, **options)
+        with _in_users_terms(watch, origin.domain.structure, evaluator, theirs):
+            result = search(job, evaluator, seed, runs, batching, watch, origin, embedded)
+        return _shaped(result, origin.domain.structure), origin.domain
 
-            def shaped(result: Result) -> Result:
-                members = (
-                    None if result.population is None else structure.unflatten(result.population)
-                )
-                return result.replace(x=structure.unflatten(result.x), population=members)
 
-            def call_back(result: Result) -> Any:
-                with theirs.applied():
-                    return callback and callback(shaped(result))
+def _shaped(result: Result, structure: Structure) -> Result:
+    members = None if result.population is None else structure.unflatten(result.population)
+    return result.replace(x=structure.unflatten(result.x), population=members)
 
-            watch.callback = None if callback is None else call_back
-            watch.on_nan = lambda x: _replay(objective, x, theirs)
-            try:
-                result = shaped(search(job, objective, seed, runs, batching, watch, origin, pure))
-            finally:
-                watch.partial = watch.partial and shaped(watch.partial)
-        if pure or not for_user:
-            return result
-        if wide and job.space.dtype == np.float64:
-            return arrays.exact(result)
-        return arrays.on_device(result, kept=any(kind.options for kind in structure.kinds))
+
+@contextlib.contextmanager
+def _in_users_terms(
+    watch: Watch, structure: Structure, evaluator: Evaluator, theirs: Settings
+) -> Iterator[None]:
+    """What the watch sees during a search gets the shape of ``x``, and the user's settings."""
+    callback = watch.callback
+
+    def call_back(result: Result) -> object:
+        with theirs.applied():
+            return callback and callback(_shaped(result, structure))
+
+    watch.callback = None if callback is None else call_back
+    watch.on_nan = lambda x: _replay(evaluator, x, theirs)
+    try:
+        yield
+    finally:
+        watch.partial = watch.partial and _shaped(watch.partial, structure)
 
 
 def is_widened(fun: Any, given: Any) -> bool:
@@ -198,14 +213,14 @@ def is_widened(fun: Any, given: Any) -> bool:
     if not isinstance(getattr(fun, "objective", fun), Host) or Settings.current().enable_x64:
         return False
     with shielded():
-        return not meshes.is_pure(leaves_in_order(given))
+        return not is_transformed(leaves_in_order(given))
 
 
-def _replay(objective: Objective, x: np.ndarray, settings: Settings) -> None:
+def _replay(evaluator: Evaluator, x: np.ndarray, settings: Settings) -> None:
     """Evaluate one point an operation at a time, so that ``jax.debug_nans`` finds the line."""
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 1)
     with Settings.current()._replace(debug_nans=True, debug_infs=settings.debug_infs).applied():
-        if objective.fun is not None:
-            objective.fun(jax.device_put(x[None]), keys if objective.noisy else None)
-        for constraint, _ in objective.constraints:
+        if evaluator.fun is not None:
+            evaluator.fun(jax.device_put(x[None]), keys if evaluator.noisy else None)
+        for constraint, _ in evaluator.constraints:
             constraint(jax.device_put(x[None]))

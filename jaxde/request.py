@@ -1,61 +1,39 @@
-"""What every front door does first: check a call, and build its job and its objective."""
+"""What every front door does first: check a call, and build its job and its evaluator."""
 
-import os
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxde import algorithms
+from jaxde.backend.processes import refuse_fork
+from jaxde.backend.settings import Settings
+from jaxde.backend.tracing import is_traced, is_transformed
 from jaxde.core import capacity, checks
-from jaxde.core.bounds import Domain, make_domain
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, Task
-from jaxde.core.settings import Settings
-from jaxde.core.struct import leaves_in_order
+from jaxde.core.pytrees import leaves_in_order
 from jaxde.engine.job import Job
-from jaxde.engine.meshes import is_pure
-from jaxde.objective.assembly import Assembly
-from jaxde.objective.constraints import as_list
-from jaxde.objective.host import Host as Host
-from jaxde.objective.host import as_executor as as_executor
-from jaxde.objective.host import is_lost_worker as is_lost_worker
-from jaxde.objective.objective import Objective
-from jaxde.objective.traced import Tracer
-from jaxde.runtime.checkpoint import Origin
+from jaxde.evaluate.assembly import Assembly
+from jaxde.evaluate.constraints import as_list
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.host.function import Host
+from jaxde.evaluate.traced.tracer import Tracer
+from jaxde.storage.checkpoint import Origin
+from jaxde.variables.bounds import Domain, make_domain
 
 EVALS_PER_VARIABLE = 10_000
-
-_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    global _forked_from_jax
-    _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
 
 
 class Request(NamedTuple):
     """A call, checked."""
 
     job: Job
-    objective: Objective
+    evaluator: Evaluator
     origin: Origin
-
-
-def refuse_fork() -> None:
-    """JAX's threads do not survive a fork, and the first computation would wait for them."""
-    if _forked_from_jax:
-        raise RuntimeError(
-            "this process was forked after JAX had started, and JAX would hang in it. Start "
-            'processes by spawn: multiprocessing.get_context("spawn")'
-        )
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -87,20 +65,20 @@ def _prepared(algorithm: Algorithm, task: Task, points: int) -> Algorithm:
 
 
 def make_job(
-    algorithm: Any,
+    algorithm: str | Algorithm,
     domain: Domain,
     *,
     constrained: bool,
     differentiable: Callable[[], bool],
     residuals: int = 0,
     noisy: bool = False,
-    max_evals: Any = None,
-    max_generations: Any = None,
-    target: Any = None,
-    tol: Any = None,
+    max_evals: float | None = None,
+    max_generations: float | None = None,
+    target: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     polish: bool = False,
     history: bool = False,
-    accuracy: Any = None,
+    accuracy: float | None = None,
     debug_nans: bool = False,
     planned: tuple[int, int] | None = None,
 ) -> Job:
@@ -114,9 +92,9 @@ def make_job(
     counter = np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
     most = np.iinfo(counter).max
     evals = None if max_evals is None else min(most, checks.count("max_evals", max_evals))
-    generations = max_generations
-    if generations is not None:
-        generations = min(most, checks.count("max_generations", generations, 0))
+    generations = None
+    if max_generations is not None:
+        generations = min(most, checks.count("max_generations", max_generations, 0))
     if target is not None:
         checks.within("target", target)
     if tol is not None:
@@ -127,8 +105,9 @@ def make_job(
     sizes = [n if n < most else None for n in planned] if planned else (evals, generations)
     task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, noisy)
     algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
-    assert algorithm.population is not None
-    capacity.require_population(algorithm.population, space.dim, space.dtype.itemsize)
+    members = algorithm.population
+    assert members is not None
+    capacity.require_population(members, space.dim, space.dtype.itemsize)
     if polish and not algorithm.uses_gradient and (gradient or space.dim <= capacity.MOST_DENSE):
         from jaxde.algorithms.polished import Polished
 
@@ -136,17 +115,20 @@ def make_job(
     if noisy:
         from jaxde.algorithms.noisy import Noisy
 
-        evals = evals or min(most, algorithm.population * (generations + 1))
-        whole = task.max_evals or algorithm.population * ((task.max_generations or 0) + 1)
-        algorithm = Noisy.around(algorithm, task._replace(max_evals=whole))
+        # Its races are measured in evaluations.
+        evals, first = (
+            n or min(most, members * ((steps or 0) + 1))
+            for n, steps in ((evals, generations), sizes)
+        )
+        algorithm = Noisy.around(algorithm, task._replace(max_evals=first))
 
     def real(value: Any) -> Any:
-        return (jnp if isinstance(value, jax.core.Tracer) else np).asarray(value, space.dtype)
+        return (jnp if is_traced(value) else np).asarray(value, space.dtype)
 
     with np.errstate(over="ignore"):
-        algorithm, target, tol, accuracy = jax.tree.map(real, (algorithm, target, tol, accuracy))
+        algorithm, levels = jax.tree.map(real, (algorithm, (target, tol, accuracy)))
     budgets: Any = [np.asarray(most if n is None else n, counter) for n in (evals, generations)]
-    stops = budgets[0], budgets[1], target, tol, accuracy
+    stops: tuple[Any, Any, Any, Any, Any] = (*budgets, *levels)
     return Job(algorithm, space, points, *stops, constrained, bool(history), debug_nans)
 
 
@@ -186,22 +168,22 @@ def make_request(
             "minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem"
         )
     domain = make_domain(bounds, integers, x0)
-    stepwise = settings.disable_jit and not is_pure((domain, leaves_in_order(args)))
-    assembly = Assembly(domain.structure, domain.space.dtype, settings, stepwise)
-    objective = assembly.objective(fun, args, constraints, args, offset, keyed)
-    objective = objective.replace(fast_math=bool(fast_math))
+    stepwise = settings.disable_jit and not is_transformed((domain, leaves_in_order(args)))
+    assembly = Assembly(domain, settings, stepwise)
+    evaluator = assembly.evaluator(fun, args, constraints, args, offset, keyed)
+    evaluator = evaluator.replace(fast_math=bool(fast_math))
     if noisy and isinstance(fun, Host) and fun.cache:
         raise ValueError("noisy=True needs fresh values at the same point: drop cache=True")
-    if keyed and not (objective.noisy or noisy):
+    if keyed and not (evaluator.noisy or noisy):
         raise ValueError("a noisy problem draws from JAX keys, so it cannot be jaxde.host")
     job = make_job(
         algorithm,
         domain,
-        constrained=objective.constrained,
-        differentiable=objective.differentiable,
-        residuals=objective.residuals,
+        constrained=evaluator.constrained,
+        differentiable=evaluator.differentiable,
+        residuals=evaluator.residuals,
         noisy=bool(noisy),
-        debug_nans=settings.debug_nans and bool(objective.programs),
+        debug_nans=settings.debug_nans and bool(evaluator.programs),
         **options,
     )
-    return Request(job, objective, Origin(domain, args, len(constraints)))
+    return Request(job, evaluator, Origin(domain, args, len(constraints)))

@@ -2,45 +2,65 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxde.core.bounds import make_domain
+from jaxde.backend import layout, meshes
+from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend.processes import refuse_fork
+from jaxde.backend.settings import Settings, shielded
+from jaxde.backend.tracing import is_traced
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys
-from jaxde.core.settings import Settings, shielded
-from jaxde.core.struct import is_traced
-from jaxde.engine import exchange, meshes, outcome, steps
-from jaxde.engine.job import Asked, Job, State
-from jaxde.objective import outputs
-from jaxde.objective.assembly import NOBODY, Assembly
-from jaxde.objective.constraints import as_list
-from jaxde.objective.hosted import VALUE
-from jaxde.objective.objective import Objective
-from jaxde.request import as_args, make_job, refuse_fork
+from jaxde.engine import contract, exchange, outcome, steps
+from jaxde.engine.job import Job, State
+from jaxde.evaluate import outputs
+from jaxde.evaluate.assembly import NOBODY, Assembly
+from jaxde.evaluate.constraints import as_list
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.ticket import Answer, Ticket
+from jaxde.request import as_args, make_job
+from jaxde.variables.bounds import Domain, make_domain
+
+T = TypeVar("T")
 
 
-def _compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
-    jitted = jax.jit(functools.partial(meshes.unconstrained, fun))
+def _compiled(fun: Callable[..., T]) -> Callable[..., T]:
+    """``fun`` under ``jit``, in the layout of the platform that it runs on.
 
-    def call(*args: Any) -> Any:
+    That of a CPU is the portable one, since users map and differentiate these functions.
+    """
+
+    def in_layout(chosen: Layout, *args: Any) -> T:
+        with layout.using(chosen):
+            return fun(*args)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def jitted(platform: str | None, *args: Any) -> T:
+        ways = (functools.partial(in_layout, chosen) for chosen in (PORTABLE, LOCK_STEP))
+        return meshes.unconstrained(functools.partial(layout.by_platform, platform, *ways), *args)
+
+    def call(*args: Any) -> T:
         with meshes.mesh_of(args):
-            return jitted(*args)
+            return jitted(layout.known_platform(), *args)
 
     return call
 
 
-def _asked(state: State) -> Asked:
-    assert state.asked is not None
-    return state.asked
+def _asked(state: State) -> Ticket:
+    if getattr(state, "asked", None) is None:
+        raise TypeError(f"the state must be one that init or tell gave, not {type(state).__name__}")
+    return cast(Ticket, state.asked)
 
 
 @_compiled
-def _begin(job: Job, seed: Any) -> State:
+def _begin(job: Job, seed: Array) -> State:
     form = steps.shapes(job)
     state = steps.initial(form, run_keys(seed, jnp.zeros(1, jnp.uint32))[0])
     # Only the first phase: XLA crashes on folding another's division by one of these zeros.
@@ -48,29 +68,20 @@ def _begin(job: Job, seed: Any) -> State:
 
 
 @_compiled
-def _step(job: Job, objective: Objective, state: State, values: Any, outside: Any) -> State:
-    asked = _asked(state)
-    if values is not None:
-        outside = (
-            jnp.zeros((len(values), objective.columns), values.dtype)
-            if outside is None
-            else outside
-        )
-        outside = outside.at[:, VALUE].set(jnp.where(outside[:, VALUE] == jnp.inf, jnp.inf, values))
-    state = exchange.tell(job, objective, state, asked, outside)
-    return state._replace(asked=exchange.ask(job, state, len(asked.x)))
+def _step(
+    job: Job, evaluator: Evaluator, state: State, values: Array | None, outside: Answer | None
+) -> State:
+    if values is not None and outside is None:
+        outside = Answer(values)
+    elif values is not None and outside is not None:  # a host constraint may have barred a point
+        outside = outside._replace(value=jnp.where(outside.value == jnp.inf, jnp.inf, values))
+    state, asked = exchange.step(job, evaluator, state, _asked(state), outside)
+    return state._replace(asked=asked)
 
 
-_result = _compiled(outcome.result)
-
-
-def _without_nan(state: State, settings: Settings) -> State:
-    """NaN marks the worst fitness. Under ``jax.debug_nans`` the user's ``jit`` would stop at it."""
-
-    def clean(leaf: Array) -> Array:
-        return jnp.where(jnp.isnan(leaf), jnp.inf, leaf) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(clean, state) if settings.debug_nans else state
+@jax.jit
+def _result(job: Job, state: State) -> Result:
+    return meshes.unconstrained(outcome.result, job, state)
 
 
 class Solver:
@@ -100,6 +111,8 @@ class Solver:
     5000
     """
 
+    _latest: Array | None = None  # the points of the last state that is known to be this solver's
+
     def __init__(
         self,
         algorithm: str | Algorithm,
@@ -119,22 +132,19 @@ class Solver:
     ) -> None:
         refuse_fork()
         self._args, self._constraints = as_args(args), as_list(constraints)
-        self._simulations: dict[Any, Any] = {}
+        self._simulations: list[Simulation] = []
         self._warned, self._noisy = False, bool(noisy)
         with shielded() as theirs:
-            domain = make_domain(bounds, integers, x0)
-            self._structure = domain.structure
-            self._dtype = domain.space.dtype
-            rules = self._objective(NOBODY, (), theirs, stepwise=theirs.disable_jit)
+            self._domain = domain = make_domain(bounds, integers, x0)
+            rules = self._evaluator(NOBODY, (), theirs, stepwise=theirs.disable_jit)
             self._job = make_job(
                 algorithm,
                 domain,
                 constrained=rules.constrained,
                 residuals=rules.residuals,
                 noisy=noisy,
-                differentiable=lambda: (
-                    not rules.violated_outside
-                ),  # or a NaN gradient says so later
+                # If the objective turns out to have no gradient, a NaN in its place says so.
+                differentiable=lambda: not rules.violated_outside,
                 max_evals=max_evals,
                 max_generations=max_generations,
                 target=target,
@@ -144,21 +154,30 @@ class Solver:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_simulations": {}}
+        passing = "_simulations", "_latest", "_form"
+        return {name: value for name, value in vars(self).items() if name not in passing}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "_domain" not in fields:  # as releases up to 35c38d9 pickled it
+            space = fields["_job"].space
+            written = np.stack([space.lower, space.upper, space.low, space.high])
+            fields["_domain"] = Domain(space, fields.pop("_structure"), None, written)
+        vars(self).update(fields, _simulations=[])
 
     def init(self, seed: Any = 0) -> State:
         """The first state: that of run 0 of ``minimize`` with this seed."""
         with shielded() as theirs:
-            return _without_nan(_begin(self._job, as_seed(seed)), theirs)
+            return self._handed_out(_begin(self._job, as_seed(seed)), theirs)
 
     def ask(self, state: State) -> tuple[Any, State]:
         """The candidates, one a row. Their number never changes; see ``mask``."""
         with shielded():
-            return self._structure.shown(self._job.space.rounded(_asked(state).x)), state
+            x = self._checked(state).x
+            return self._domain.structure.shown(self._job.space.rounded(x)), state
 
     def mask(self, state: State) -> Array:
         """The rows of ``ask`` that count. The others lie in the box, but need no evaluation."""
-        x, size = _asked(state)
+        x, size, *_ = _asked(state)
         with shielded():
             return jnp.arange(len(x)) < size
 
@@ -187,39 +206,57 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The result so far."""
-        with shielded():
+        with shielded(), meshes.mesh_of(state):
+            self._checked(state)
             result = _result(self._job, state)
             return result.replace(
-                x=self._structure.shown(result.x),
-                population=self._structure.shown(result.population),
+                x=self._domain.structure.shown(result.x),
+                population=self._domain.structure.shown(result.population),
             )
 
-    def _objective(self, fun: Any, args: Any, settings: Settings, stepwise: bool) -> Objective:
-        assembly = Assembly(self._structure, self._dtype, settings, stepwise, self._simulations)
-        objective = assembly.objective(
-            fun, args, self._constraints, self._args, noisy=self._noisy and fun is not NOBODY
-        )
-        if objective.constrained and not self._constraints:
+    @functools.cached_property
+    def _form(self) -> State:
+        return steps.shapes(self._job)
+
+    def _checked(self, state: State) -> Ticket:
+        """Its ticket, unless it is seen to be another solver's."""
+        asked = _asked(state)
+        if asked.x is not self._latest:
+            contract.check_own(self._job, self._form, state)
+        return asked
+
+    def _handed_out(self, state: State, settings: Settings) -> State:
+        def clean(leaf: Array) -> Array:
+            return jnp.where(jnp.isnan(leaf), jnp.inf, leaf) if leaf.dtype.kind == "f" else leaf
+
+        # NaN marks the worst fitness. Under `jax.debug_nans` the user's `jit` would stop at it.
+        state = jax.tree.map(clean, state) if settings.debug_nans else state
+        if not is_traced(x := _asked(state).x):
+            self._latest = x
+        return state
+
+    def _evaluator(self, fun: Any, args: Any, settings: Settings, stepwise: bool) -> Evaluator:
+        assembly = Assembly(self._domain, settings, stepwise, self._simulations)
+        noisy = self._noisy and fun is not NOBODY
+        evaluator = assembly.evaluator(fun, args, self._constraints, self._args, noisy=noisy)
+        if evaluator.constrained and not self._constraints:
             raise ValueError(
                 "a Solver takes constraints when it is made, and not from with_constraints=True"
             )
-        used = objective.hosted.simulations if objective.hosted else []
-        self._simulations = {simulation: simulation for simulation in used}  # with their workers
-        return objective
+        self._simulations = evaluator.hosted.simulations if evaluator.hosted else []
+        return evaluator
 
-    def _advance(self, state: State, fun: Any, args: Any, values: Any, settings: Settings) -> State:
-        objective = self._objective(
-            fun, args, settings, settings.disable_jit and not is_traced(state)
-        )
-        x, size = _asked(state)
-        outside = objective.hosted and objective.hosted.padded(
-            objective.for_host(self._job.space.rounded(x)), size
-        )
-        if objective.hosted and not self._warned and not is_traced(outside):
-            for (
-                simulation
-            ) in objective.hosted.simulations:  # a Solver's work has no end to wait for
-                self._warned |= bool(simulation.tally.causes)
-                simulation.tally.report(simulation.role)
-        state = _step(self._job, objective.replace(hosted=None), state, values, outside)
-        return _without_nan(state, settings)
+    def _advance(
+        self, state: State, fun: Any, args: Any, values: Array | None, settings: Settings
+    ) -> State:
+        asked, stepwise = self._checked(state), settings.disable_jit and not is_traced(state)
+        evaluator, outside = self._evaluator(fun, args, settings, stepwise), None
+        if evaluator.hosted is not None:
+            x = evaluator.for_host(self._job.space.rounded(asked.x))
+            outside = evaluator.hosted.padded(x, asked.size)
+        # A solver's work has no end to wait for, so it warns of the first failures.
+        for simulation in () if self._warned or is_traced(outside) else self._simulations:
+            self._warned |= bool(simulation.tally.causes)
+            simulation.tally.report(simulation.role)
+        state = _step(self._job, evaluator.replace(hosted=None), state, values, outside)
+        return self._handed_out(state, settings)

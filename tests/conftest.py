@@ -1,9 +1,12 @@
+import logging
 import os
 import tempfile
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxde.backend.fallback import LOG
 
 jax.config.update("jax_enable_x64", True)
 
@@ -66,3 +69,16 @@ def cluster(tmp_path):
         Client(local) as client,
     ):
         yield client
+
+
+@pytest.fixture(autouse=True)
+def fallbacks():
+    """The tricks that were given up, which would hide a fault of ours unless a test means it."""
+    given_up = []
+    handler = logging.Handler()
+    handler.emit = lambda record: given_up.append(record.getMessage())
+    LOG.setLevel(logging.INFO)
+    LOG.addHandler(handler)
+    yield given_up
+    LOG.removeHandler(handler)
+    assert not given_up

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.core.bounds import make_domain
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Context
 from jaxde.numerics.random import Stream, next_key
+from jaxde.variables.bounds import make_domain
 
 ROOT = Path(__file__).parents[1]
 BOX = [(-5, 5)] * 2

@@ -87,7 +87,7 @@ def test_scalar_limits():
     def shape(bounds, x0):
         return jax.tree.map(
             np.shape,
-            jaxde.Solver(DE, bounds, x0=x0)._structure.unflatten(
+            jaxde.Solver(DE, bounds, x0=x0)._domain.structure.unflatten(
                 np.zeros(jaxde.Solver(DE, bounds, x0=x0)._job.space.dim)
             ),
         )

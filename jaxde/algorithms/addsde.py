@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.backend.tracing import scan
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, choice, number, whole
-from jaxde.core.struct import put, select
-from jaxde.numerics.inlining import scan
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, choice, integer, number
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import put, select
+from jaxde.numerics.sums import ratio
 from jaxde.operators import binomial, distinct, take
-from jaxde.operators.adaptation import ratio
 
 EVOLVE, FILL_POOL, DISTURB = range(3)
 
@@ -54,8 +54,6 @@ class ADDSDE(Algorithm):
 
     Args:
         population: the number of members; by default 50.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: F at the end, from 0 to 2.
         F_max: F at the start, from 0 to 2.
         CR_min: the crossover rate at the start, from 0 to 1.
@@ -79,7 +77,7 @@ class ADDSDE(Algorithm):
     CR_min: float = number(0.2, 0, 1)
     CR_max: float = number(0.9, 0, 1)
     p: float = number(2.0, 0, math.inf)
-    Q: int = whole(15)
+    Q: int = integer(15)
     variance: float = number(1e-6, 0, math.inf)
     delta: float = number(1e-6, 0, math.inf)
     optimum: float = number(0.0, -math.inf, math.inf)

@@ -21,8 +21,6 @@ class ADE(Algorithm):
 
     Args:
         population: the number of members; by default 50.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         alpha: the value that F climbs to, from 0.5 to 1.
         beta: the value that CR climbs to, from 0.5 to 1.
         schedule: "printed" or "smooth".

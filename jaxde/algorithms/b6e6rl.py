@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, number
-from jaxde.core.struct import select
+from jaxde.numerics.rows import select
 from jaxde.operators import mutate, take
 from jaxde.operators.adaptation import compete
 from jaxde.operators.crossover import binomial_mask, exponential_mask, exponential_rate
@@ -36,8 +36,6 @@ class B6e6rl(Algorithm):
 
     Args:
         population: the number of members; by default 60.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         n0: what is added to each setting's count of successes; positive.
         delta: the counts start again once a setting's chance falls below this, from 0 to 1.
 

@@ -26,8 +26,6 @@ class CAPSOApprox(Algorithm):
 
     Args:
         population: the number of members; by default 50.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         final_step: the size of the noise at the end, from 0 to 1.
 
     >>> method = jaxde.algorithms.get("capso-approx", population=20)

@@ -8,13 +8,14 @@ from jax import Array, lax
 
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Task, number, whole
-from jaxde.core.struct import put
+from jaxde.core.protocol import Batch, Context, Task, integer, number
+from jaxde.numerics.rows import put, rows
 from jaxde.numerics.sorting import argsort
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_cr, lehmer_mean, ratio
+from jaxde.numerics.sums import ratio
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_cr, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.crossover import binomial_mask, principal_axes, rotated
-from jaxde.operators.indices import elite_ranks, nearest, rows
+from jaxde.operators.indices import elite_ranks, nearest
 from jaxde.operators.repair import repair
 from jaxde.operators.survival import survive
 
@@ -51,8 +52,6 @@ class LSHADEcnEpSin(Shrinking):
 
     Args:
         population: the number of members; by default 18 for each variable at first, falling to 4.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
             or 1 under 20,000 evaluations.
         p: the share of the population in the elite, from 0 to 1.
@@ -71,8 +70,8 @@ class LSHADEcnEpSin(Shrinking):
 
     p: float = number(0.11, 0, 1)
     pc: float = number(0.4, 0, 1)
-    H: int = whole(5)
-    LP: int = whole(20)
+    H: int = integer(5)
+    LP: int = integer(20)
     generations: float = number(0.0, 0)
 
     def default_population(self, task: Task) -> int:

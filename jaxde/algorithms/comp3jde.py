@@ -7,11 +7,10 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, choice, number
-from jaxde.core.struct import select
+from jaxde.numerics.rows import rows, select
 from jaxde.operators import distinct
 from jaxde.operators.adaptation import compete, self_adapt
 from jaxde.operators.crossover import binomial_mask, exponential_mask
-from jaxde.operators.indices import rows
 from jaxde.operators.mutation import mixed_mutants
 
 MUTATIONS = ("rand/1", "randrl/1", "current-to-rand/1")
@@ -34,8 +33,6 @@ class Comp3jDE(Algorithm):
 
     Args:
         population: the number of members; by default 60.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         tau1: the chance that a trial draws a new F, from 0 to 1.
         tau2: the chance that it draws a new CR, from 0 to 1.
         F_min: the lowest F, the factor on a difference, from 0 to 2.

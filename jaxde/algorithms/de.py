@@ -18,8 +18,6 @@ class DE(Algorithm):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F: the factor on a difference of members, from 0 to 2.
         CR: the crossover rate: the chance that a coordinate comes from the mutant, from 0 to 1.
         strategy: a mutation and "/bin" or "/exp". The mutations are rand/1, rand/2, best/1, best/2,

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, number, whole
-from jaxde.core.struct import put, select
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, integer, number
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import put, select
 from jaxde.operators import binomial, distinct, mutate, take
 
 
@@ -40,8 +40,6 @@ class DEahcSPX(Algorithm):
 
     Args:
         population: the number of members; by default 30, or one for each variable if that is more.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F: the factor on a difference of members, from 0 to 2.
         CR: the crossover rate: the chance that a coordinate comes from the mutant, from 0 to 1.
         parents: the corners of the simplex; at least 2.
@@ -56,7 +54,7 @@ class DEahcSPX(Algorithm):
     repair: str = "redraw"
     F: float = number(0.9, 0, 2)
     CR: float = number(0.9, 0, 1)
-    parents: int = whole(3, least=2)
+    parents: int = integer(3, least=2)
     expansion: float = number(1.0, 0)
 
     def min_population(self) -> int:

@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, number
+from jaxde.numerics.rows import rows
+from jaxde.numerics.sums import mean_square, weighted_mean
 from jaxde.operators import binomial, distinct, mutate, take
-from jaxde.operators.adaptation import draw_cr, mean_square, scaled, weighted_mean
-from jaxde.operators.indices import rows
+from jaxde.operators.adaptation import draw_cr, scaled
 from jaxde.operators.mutation import towards
 
 
@@ -35,8 +36,6 @@ class DnDADE(Algorithm):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: the lowest F, the factor on a difference, from 0 to 2.
         F_max: the highest F, from 0 to 2.
         r: the scale of F's Cauchy distribution, from 0 to 1.
@@ -101,8 +100,6 @@ class DnDE(DnDADE):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: the lowest F, the factor on a difference, from 0 to 2.
         F_max: the highest F, from 0 to 2.
         r: the scale of F's Cauchy distribution, from 0 to 1.
@@ -132,8 +129,6 @@ class DADE(DnDADE):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: the lowest F, the factor on a difference, from 0 to 2.
         F_max: the highest F, from 0 to 2.
         r: the scale of F's Cauchy distribution, from 0 to 1.
@@ -157,8 +152,6 @@ class DncDADE(DnDADE):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: the lowest F, the factor on a difference, from 0 to 2.
         F_max: the highest F, from 0 to 2.
         r: the scale of F's Cauchy distribution, from 0 to 1.

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, choice
-from jaxde.core.struct import put
+from jaxde.numerics.rows import put
 from jaxde.operators import binomial, distinct
 from jaxde.operators.mutation import mixed_mutants
 
@@ -43,8 +43,6 @@ class EPSDE(Algorithm):
 
     Args:
         population: the number of members; by default 50.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         variant: "described" follows the paper, and "coded" the authors' program.
 
     >>> method = jaxde.algorithms.get("epsde", population=20)

@@ -21,8 +21,6 @@ class HSDEApprox(JDE):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         tau1: the chance that a trial draws a new F, from 0 to 1.
         tau2: the chance that it draws a new CR, from 0 to 1.
         F_min: the lowest F, the factor on a difference, from 0 to 2.

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, number
+from jaxde.numerics.sums import weighted_mean
 from jaxde.operators import binomial, take
-from jaxde.operators.adaptation import draw_cr, draw_f, lehmer_mean, weighted_mean
+from jaxde.operators.adaptation import draw_cr, draw_f, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.indices import elite_ranks
 
@@ -31,8 +32,6 @@ class JADE(Algorithm):
     Args:
         population: the number of members; by default 30 up to 10 variables, then 100, and 400 from
             100 variables.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         p: the share of the population in the elite, from 0 to 1.
         c: how fast the centres of F and CR follow the successes, from 0 to 1.
         archive: whether beaten parents are kept as donors.

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, number
-from jaxde.core.struct import select
+from jaxde.numerics.rows import select
 from jaxde.operators import binomial, mutate
 from jaxde.operators.adaptation import self_adapt
 
@@ -27,8 +27,6 @@ class JDE(Algorithm):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         tau1: the chance that a trial draws a new F, from 0 to 1.
         tau2: the chance that it draws a new CR, from 0 to 1.
         F_min: the lowest F, the factor on a difference, from 0 to 2.

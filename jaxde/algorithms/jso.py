@@ -8,11 +8,12 @@ from jax import Array
 from jaxde.algorithms.l_shade import State
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Task, number, whole
+from jaxde.core.protocol import Batch, Context, Task, integer, number
+from jaxde.numerics.rows import rows
 from jaxde.operators import binomial, distinct
 from jaxde.operators.adaptation import TERMINAL, Memory, draw_cr, draw_f, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
-from jaxde.operators.indices import elite_size, nearest, rows
+from jaxde.operators.indices import elite_size, nearest
 from jaxde.operators.survival import survive
 
 
@@ -26,8 +27,6 @@ class JSO(Shrinking):
 
     Args:
         population: the number of members; by default 25 √D ln D at first, falling to 4.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
             or 1 under 20,000 evaluations.
         p: the share of the population in the elite at first; it falls to half of this, from 0 to 1.
@@ -40,7 +39,7 @@ class JSO(Shrinking):
     """
 
     p: float = number(0.25, 0, 1)
-    H: int = whole(5, least=2)
+    H: int = integer(5, least=2)
 
     def default_population(self, task: Task) -> int:
         return max(10, int(25 * math.sqrt(task.dim) * math.log(task.dim) + 0.5))

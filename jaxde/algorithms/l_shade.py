@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Task, number, whole
+from jaxde.core.protocol import Batch, Context, Task, integer, number
 from jaxde.operators import binomial
 from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_cr, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
@@ -34,8 +34,6 @@ class LSHADE(Shrinking):
 
     Args:
         population: the number of members; by default 18 for each variable at first, falling to 4.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
             or 1 under 20,000 evaluations.
         p: the share of the population in the elite, from 0 to 1.
@@ -50,7 +48,7 @@ class LSHADE(Shrinking):
     name = "l-shade"
 
     p: float = number(0.11, 0, 1)
-    H: int = whole(6)
+    H: int = integer(6)
 
     def default_population(self, task: Task) -> int:
         return 18 * task.dim

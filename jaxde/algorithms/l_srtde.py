@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Batch, Context, Phase, Task, whole
+from jaxde.core.protocol import Batch, Context, Phase, Task, integer
 from jaxde.operators import take
 from jaxde.operators.adaptation import Memory, lehmer_mean, scaled
 from jaxde.operators.crossover import binomial_mask, share_of
@@ -34,8 +34,6 @@ class LSRTDE(Shrinking):
 
     Args:
         population: the number of members; by default 20 for each variable at first, falling to 4.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
             or 1 under 20,000 evaluations.
         H: the slots in the memory of successful parameters; at least 1.
@@ -49,7 +47,7 @@ class LSRTDE(Shrinking):
     name = "l-srtde"
 
     repair: str = "redraw"
-    H: int = whole(5)
+    H: int = integer(5)
 
     def default_population(self, task: Task) -> int:
         return 20 * task.dim

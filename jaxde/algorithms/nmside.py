@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Phase, choice, number, whole
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, choice, integer, number
+from jaxde.numerics.rows import rows
 from jaxde.numerics.sorting import search_method
 from jaxde.operators import binomial, mutate, take
-from jaxde.operators.indices import nearest, rows
+from jaxde.operators.indices import nearest
 from jaxde.operators.mutation import towards
 
 SWAPPED = ("rand/1", "best/1", "current-to-rand/1", "current-to-best/1")
@@ -34,8 +35,6 @@ class NMSIDE(Algorithm):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         F_min: the lowest F, the factor on a difference, from 0 to 2.
         F_max: the highest F, from 0 to 2.
         CR_min: the crossover rate at the start, from 0 to 1.
@@ -57,7 +56,7 @@ class NMSIDE(Algorithm):
     CR_min: float = number(0.3, 0, 1)
     CR_max: float = number(0.9, 0, 1)
     q: float = number(0.5, 0, 1)
-    ST: int = whole(5)
+    ST: int = integer(5)
     guide: str = choice("elite", ["elite", "tournament"])
     mutation: str = choice("prbest", ["prbest", *SWAPPED])
 

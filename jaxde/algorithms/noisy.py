@@ -16,8 +16,7 @@ from jax import Array
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
-from jaxde.core.struct import select, take
-from jaxde.operators.indices import rows
+from jaxde.numerics.rows import rows, select, take
 
 _RACE = 0.15  # of the budget so far, for each race with its measurement
 _GROWTH = 4  # of the budget from one race to the next
@@ -57,9 +56,9 @@ class Noisy(Wrapper):
         return cls(inner.population, inner.repair, inner, float(budget), _GROWTH**-races, guesses)
 
     def within(self, state: State, ctx: Context) -> Context:
-        whole = 1 - _RACE * (_GROWTH - self.first) / (_GROWTH - 1)
+        share = 1 - _RACE * (_GROWTH - self.first) / (_GROWTH - 1)
         spent = state.searched + jnp.where(state.step > 0, 0, ctx.progress - state.clock)
-        return ctx._replace(best=state.seen, progress=jnp.minimum(spent / whole, 1))
+        return ctx._replace(best=state.seen, progress=jnp.minimum(spent / share, 1))
 
     def init(self, population: Population, ctx: Context) -> State:
         best, n = population.best(), self.guesses

@@ -8,7 +8,7 @@ from jax import Array
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
-from jaxde.operators.local import Local
+from jaxde.local.searches import Local
 
 
 class State(NamedTuple):
@@ -33,7 +33,7 @@ class Polished(Wrapper):
     def around(cls, inner: Algorithm, task: Task) -> Self:
         """Wrap an algorithm that has been prepared."""
         local = Local.of(task)
-        wanted = (1000 + 100 * task.dim) * (local.rows + local.sloped)
+        wanted = (1000 + 100 * task.dim) * (local.rows + local.gradients)
         share = min(0.1, wanted / (task.max_evals or 1))
         return cls(inner.population, inner.repair, inner, share, local)
 
@@ -53,7 +53,7 @@ class Polished(Wrapper):
         return State(state.search, descent, ~descent.going[0])
 
     def own_phase(self) -> Phase:
-        return Phase(self.ask, self.tell, generation=False, gradient=self.local.sloped)
+        return Phase(self.ask, self.tell, generation=False, gradient=self.local.gradients)
 
     def is_due(self, state: State, ctx: Context) -> Array:
         due = ctx.progress >= 1 - self.share

@@ -8,10 +8,11 @@ from jax import Array
 from jaxde.algorithms.l_srtde import LSRTDE
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Task, number
-from jaxde.core.struct import select
-from jaxde.numerics.abreast import barrier
+from jaxde.numerics.control import barrier
+from jaxde.numerics.rows import select
+from jaxde.numerics.sums import ratio
 from jaxde.operators import take
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, ratio, scaled
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled
 from jaxde.operators.crossover import binomial_mask, share_of
 from jaxde.operators.fronts import Fronts, redrawn
 from jaxde.operators.mutation import column, towards
@@ -34,8 +35,6 @@ class RDEx(LSRTDE):
 
     Args:
         population: the number of members; by default 18 for each variable at first, falling to 4.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         stages: how many ever smaller shapes are compiled as the population shrinks; by default 2,
             or 1 under 20,000 evaluations.
         H: the slots in the memory of successful parameters; at least 1.

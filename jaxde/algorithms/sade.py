@@ -7,12 +7,12 @@ from jax import Array, lax
 from jax.scipy.special import erf
 
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Task, whole
-from jaxde.core.struct import put
+from jaxde.core.protocol import Algorithm, Batch, Context, Task, integer
+from jaxde.numerics.rows import put, rows
 from jaxde.numerics.sorting import argsort
+from jaxde.numerics.sums import ratio
 from jaxde.operators import binomial, distinct, take
-from jaxde.operators.adaptation import ratio, tally
-from jaxde.operators.indices import rows
+from jaxde.operators.adaptation import tally
 from jaxde.operators.mutation import mixed_mutants
 
 MUTATIONS = ("rand/1", "current-to-best/2", "rand/2", "current-to-rand/1")
@@ -55,8 +55,6 @@ class SaDE(Algorithm):
 
     Args:
         population: the number of members; by default 50.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         LP: the generations over which successes are remembered; at least 1.
 
     >>> method = jaxde.algorithms.get("sade", population=20)
@@ -66,7 +64,7 @@ class SaDE(Algorithm):
     """
 
     repair: str = "redraw"
-    LP: int = whole(50)
+    LP: int = integer(50)
 
     def min_population(self) -> int:
         return 6

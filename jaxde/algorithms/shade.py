@@ -5,9 +5,10 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, whole
+from jaxde.core.protocol import Algorithm, Batch, Context, integer
+from jaxde.numerics.sums import weighted_mean
 from jaxde.operators import binomial, take
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled, weighted_mean
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.indices import elite_ranks
 
@@ -25,8 +26,6 @@ class SHADE(Algorithm):
 
     Args:
         population: the number of members; by default 100.
-        repair: what becomes of a coordinate outside the box: "midpoint", "reflect", "redraw" or
-            "clip".
         H: the slots in the memory of successful parameters; at least 1.
 
     >>> method = jaxde.algorithms.get("shade", population=20)
@@ -35,7 +34,7 @@ class SHADE(Algorithm):
     True
     """
 
-    H: int = whole(100)
+    H: int = integer(100)
 
     def init(self, population: Population, ctx: Context) -> State:
         memory = Memory.filled(self.H, (0.5, 0.5), ctx.space.dtype)

@@ -6,21 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.backend import layout
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, whole
-from jaxde.numerics.abreast import is_abreast
+from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, integer
+from jaxde.numerics.rows import put_leading
 
 _STAGE_RATIO = 4
 _WORTH_STAGES = 20_000  # evaluations; for fewer, compiling more stages costs more than it saves
-
-
-def _written_over(whole: Array, part: Array) -> Array:
-    if part.shape == whole.shape:
-        return part
-    if not is_abreast():
-        return jax.lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), 0, 0)
-    # Under vmap, an update of a slice would become a scatter.
-    return jnp.concatenate([part.astype(whole.dtype), whole[len(part) :]])
 
 
 class Shrinking(Algorithm):
@@ -30,7 +22,7 @@ class Shrinking(Algorithm):
     run passes through a few stages, each of which works on a smaller slice of the state.
     """
 
-    stages: int | None = whole(None, least=0)  # None or 0: from the budget
+    stages: int | None = integer(None, least=0)  # None or 0: from the budget
 
     def prepare(self, task: Task) -> Self:
         long = task.max_evals is None or task.max_evals >= _WORTH_STAGES
@@ -44,14 +36,12 @@ class Shrinking(Algorithm):
     def _heights(self) -> list[int]:
         assert self.population is not None and self.stages is not None
         smaller = [self.population // _STAGE_RATIO**stage for stage in range(1, self.stages)]
-        if is_abreast() and self.stages > 1:
+        lock_step = layout.current().lock_step
+        if lock_step and self.stages > 1:
             # Dead rows cost an accelerator as much as live ones. These steps leave the fewest.
             count = self.stages + 4
             smaller = [int(self.population * (1 - k / count) ** 1.7) for k in range(1, count)]
-        return [
-            self.population,
-            *(height for height in smaller if height >= (6 if is_abreast() else 16)),
-        ]
+        return [self.population, *(n for n in smaller if n >= (6 if lock_step else 16))]
 
     def _slice(self, state: Any, height: int, ctx: Context) -> Any:
         def like() -> Any:
@@ -82,7 +72,7 @@ class Shrinking(Algorithm):
 
         def tell(state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
             told = phase.tell(self._slice(state, height, ctx), trials, notes, ctx)
-            return jax.tree.map(_written_over, state, told)
+            return jax.tree.map(put_leading, state, told)
 
         return phase._replace(ask=phase.ask and ask, tell=tell)
 

@@ -12,10 +12,14 @@ import numpy as np
 
 import jaxde
 from jaxde.cli.objectives import load_function, parse_bounds
-from jaxde.core import checks, files
-from jaxde.core.bounds import make_domain
-from jaxde.minimize import Watch, progress_bar, solve
-from jaxde.request import Host, is_traceable
+from jaxde.core import checks
+from jaxde.evaluate.host.function import Host
+from jaxde.minimize import solve
+from jaxde.request import is_traceable
+from jaxde.runtime.driver import Watch
+from jaxde.runtime.progress import progress_bar
+from jaxde.storage import files
+from jaxde.variables.bounds import make_domain
 
 
 def configured(algorithm: str, settings: list[str]) -> jaxde.Algorithm:

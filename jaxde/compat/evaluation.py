@@ -8,9 +8,21 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from jaxde.backend.settings import Settings
 from jaxde.core import checks
-from jaxde.core.structure import Structure
-from jaxde.relay import Limits, ShapeError, as_list, dense, is_scipys, numbers, simulation
+from jaxde.evaluate.constraints import Limits, as_list
+from jaxde.evaluate.host.function import host
+from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.outputs import ShapeError, numbers
+from jaxde.evaluate.scipy_constraints import dense, is_scipys
+from jaxde.evaluate.ticket import Answer
+from jaxde.variables.structure import Structure
+
+
+def _simulation(
+    role: str, fun: Any, structure: Structure, args: Any, vectorized: bool, workers: Any
+) -> Simulation:
+    return Simulation(role, host(fun, vectorized, workers), structure, args, Settings.current())
 
 
 def _takes(func: Any, *args: Any) -> bool | None:
@@ -75,7 +87,7 @@ class Evaluation:
         self.mapper = workers if callable(workers) else None
         count = 1 if self.mapper else workers
         own = self._columns if vectorized else func
-        self.objective = simulation("objective", own, structure, self.args, vectorized, count)
+        self.objective = _simulation("objective", own, structure, self.args, vectorized, count)
         self.constraints = as_list(constraints)
         for given in self.constraints:
             if not is_scipys(given):
@@ -87,7 +99,7 @@ class Evaluation:
             dense(c.A, structure.dim) if hasattr(c, "A") else None for c in self.constraints
         ]
         self.calls = [
-            simulation(
+            _simulation(
                 "constraint",
                 c.fun,
                 structure,
@@ -105,14 +117,14 @@ class Evaluation:
         for call in filter(None, (self.objective, *self.calls)):
             call.close()
 
-    def _rows(self, call: Any, x: np.ndarray) -> np.ndarray:
+    def _rows(self, call: Simulation, x: np.ndarray) -> np.ndarray:
         if not self.mapper:
             return call(x)
         outputs = list(self.mapper(_Mapped(call.host.fun, call.args), x.copy()))
         for output in outputs:
             if isinstance(output, StopIteration):
                 raise output
-        return simulation(call.role, lambda _: outputs.pop(0), self.structure, (), False, 1)(x)
+        return _simulation(call.role, lambda _: outputs.pop(0), self.structure, (), False, 1)(x)
 
     def _columns(self, x: np.ndarray, *args: Any) -> np.ndarray:
         self.nfev += 1
@@ -154,12 +166,12 @@ class Evaluation:
             found.append(np.nan_to_num(limits.excess(outputs, np), nan=np.inf, posinf=np.inf))
         return found
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def __call__(self, x: np.ndarray) -> Answer:
         """As in SciPy, an infeasible point never reaches the objective."""
         if not self.constraints:
-            return self.values(x), None
+            return Answer(self.values(x))
         total = np.hstack(self.excesses(x)).sum(axis=1)
         values = np.full(len(x), np.inf)
         if (feasible := total == 0).any():
             values[feasible] = self.values(x[feasible])
-        return values, total
+        return Answer(values, total)

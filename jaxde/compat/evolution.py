@@ -7,8 +7,8 @@ from scipy.optimize import OptimizeResult
 
 from jaxde.compat.evaluation import Evaluation
 from jaxde.compat.method import Dithered
-from jaxde.core.bounds import Domain
-from jaxde.relay import Relay
+from jaxde.compat.stepping import Stepper
+from jaxde.variables.bounds import Domain
 
 
 class Evolution:
@@ -19,13 +19,13 @@ class Evolution:
     ) -> None:
         self.evaluate, self.space, self.strategy, self.rng = evaluate, domain.space, strategy, rng
         self.starts, self.nit = range(0, len(domain.starts), method.block), 0
-        self.relay = Relay(method, domain, bool(evaluate.constraints), int.from_bytes(rng.bytes(8)))
-        self.relay.tell(*evaluate(self.relay.ask()))
+        self.run = Stepper(method, domain, bool(evaluate.constraints), int.from_bytes(rng.bytes(8)))
+        self.state = self.run.step(evaluate, None)
         self._look()
 
     def _look(self) -> None:
         """Fetch the population, with its best member swapped to the front."""
-        population = self.relay.state.population
+        population = self.state.population
         values, violations = population.fitness.value[0], population.fitness.violation
         best = np.lexsort([values] if violations is None else [values, violations[0]])[0]
         self.swap = np.arange(len(values))
@@ -51,7 +51,7 @@ class Evolution:
             if callable(self.strategy):
                 self._look()
                 own = self._own_trials(self.swap[start : start + self.starts.step])
-            self.relay.tell(*self.evaluate(self.relay.ask(own)))
+            self.state = self.run.step(self.evaluate, own)
         self.nit += 1
         self._look()
 

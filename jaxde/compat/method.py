@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context
-from jaxde.core.struct import select
+from jaxde.numerics.rows import rows, select
 from jaxde.operators.crossover import CROSSOVERS
-from jaxde.operators.indices import distinct, rows
+from jaxde.operators.indices import distinct
 from jaxde.operators.mutation import DONORS, mutant
 
 _MUTATIONS = {

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from jaxde.backend.settings import shielded
 from jaxde.compat.evaluation import Evaluation
 from jaxde.compat.evolution import Evolution
 from jaxde.compat.method import STRATEGIES, Dithered
 from jaxde.core import capacity, checks, inputs
-from jaxde.core.bounds import Domain, make_domain, starting_points
-from jaxde.core.settings import shielded
+from jaxde.variables.bounds import Domain, make_domain, starting_points
 
 _EPS = np.finfo(float).eps
 _INITS = ("latinhypercube", "sobol", "halton", "random")

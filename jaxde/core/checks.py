@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.core.struct import is_traced
+from jaxde.backend.tracing import is_traced
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.struct import Struct, select, take
+from jaxde.core.pytrees import Struct
 from jaxde.numerics import sorting
+from jaxde.numerics.rows import select, take
 
 
 class Fitness(Struct):
@@ -55,10 +56,6 @@ class Fitness(Struct):
     def _excess(self) -> Array:
         assert self.violation is not None
         return jnp.maximum(self.violation, 0)
-
-    def relaxed(self, slack: Array) -> Self:
-        """With violations up to ``slack`` overlooked. The opposite slack undoes it."""
-        return self if self.violation is None else type(self)(self.value, self.violation - slack)
 
     def only(self, keep: Any) -> Self:
         """This fitness where ``keep`` holds, and the worst possible elsewhere."""

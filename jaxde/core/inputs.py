@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.core.struct import is_traced
+from jaxde.backend.tracing import is_traced
 
 EXACT = np.longdouble  # holds every int64 where the platform allows, and so every limit as written
 

@@ -1,16 +1,18 @@
 """What an algorithm is: parameters, and pure ``init``, ``ask`` and ``tell`` on a state."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.backend.tracing import is_traced
 from jaxde.core import checks
 from jaxde.core.fitness import Population
+from jaxde.core.pytrees import Struct
 from jaxde.core.space import Space
-from jaxde.core.struct import Struct, is_traced
 from jaxde.numerics.random import Stream
 
 REPAIRS = ("midpoint", "reflect", "redraw", "clip")
@@ -71,7 +73,7 @@ class Batch(NamedTuple):
         parents: the points that midpoint repair moves towards. Without them it clips.
         notes: anything that ``tell`` needs, such as each trial's F.
         size: only this many leading rows count; by default all.
-        sloped: for jaxde's own local searches.
+        sloped: False does without the gradients of a phase that has some.
 
     >>> jaxde.Batch(jnp.zeros((10, 2)), size=4).x.shape
     (10, 2)
@@ -81,7 +83,7 @@ class Batch(NamedTuple):
     parents: Array | None = None
     notes: Any = None
     size: Array | None = None
-    sloped: Array | None = None  # False does without the gradients that the phase may ask for
+    sloped: Array | None = None
 
 
 class Phase(NamedTuple):
@@ -98,9 +100,12 @@ def number(default: float, low: float = -_LARGEST, high: float = _LARGEST) -> An
     return dataclasses.field(default=default, metadata={"range": (low, high)})
 
 
-def whole(default: int | None, least: int = 1) -> Any:
+def integer(default: int | None, least: int = 1) -> Any:
     """Declare a parameter that is a count. It may be None if its default is."""
     return dataclasses.field(default=default, metadata={"least": least})
+
+
+whole = integer  # its released name
 
 
 def choice(default: str, options: Iterable[str]) -> Any:
@@ -146,6 +151,9 @@ class Algorithm(Struct):
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             cls.name = cls.__name__.lower()
+        if cls.__doc__ and " repair: " not in cls.__doc__:  # so that `help` shows it for each
+            line = r"\g<0>\1    repair: as for every ``jaxde.Algorithm``.\n"
+            cls.__doc__ = re.sub(r"(?m)^( *)Args:\n", line, cls.__doc__, count=1)
         super().__init_subclass__()
 
     @staticmethod
@@ -244,7 +252,14 @@ class Algorithm(Struct):
 
     def converged(self, state: Any, ctx: Context) -> Array:
         """Whether ``tol`` is met."""
-        return collapsed(state if isinstance(state, Population) else state.population, ctx)
+        if (members := _population_in(state)) is None:
+            raise AttributeError(f"for tol, the state of {self.name} needs a field `population`")
+        return collapsed(members, ctx)
+
+
+def is_ours(algorithm: object) -> bool:
+    """Whether jaxde defines it, and not a user."""
+    return type(algorithm).__module__.startswith("jaxde.")
 
 
 def _population_in(state: Any) -> Population | None:
@@ -254,8 +269,8 @@ def _population_in(state: Any) -> Population | None:
 
 def centres(population: Population) -> Array:
     """The best member, and the centres of the best quarter and of all. A mean cancels noise."""
-    ranks, count = population.fitness.ranks(), jnp.sum(~jnp.isnan(population.fitness.value))
-    limits = jnp.maximum(jnp.stack([0 * count, count // 4, count]), 1).astype(jnp.int32)
+    ranks, n = population.fitness.ranks(), jnp.sum(~jnp.isnan(population.fitness.value))
+    limits = jnp.maximum(jnp.stack([0 * n, n // 4, n]), 1).astype(jnp.int32)
     return jnp.mean(
         population.x[None] + jnp.zeros((3, 1, 1), population.x.dtype),
         axis=1,

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxde.core import pictures
+from jaxde.backend.settings import shielded
+from jaxde.backend.tracing import is_traced
+from jaxde.core import plots
 from jaxde.core.fitness import Fitness
-from jaxde.core.settings import shielded
-from jaxde.core.struct import Struct, is_traced
+from jaxde.core.pytrees import Struct
 
 
 class Status(enum.IntEnum):
@@ -132,7 +133,7 @@ class Result(Struct):
         """
         if self.history is None:
             raise ValueError("there is no history to plot: pass history=True to minimize")
-        return pictures.convergence(jax.device_get(self.history), ax)
+        return plots.convergence(jax.device_get(self.history), ax)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):

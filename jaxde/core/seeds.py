@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.backend.settings import Settings
+
 _WORD = 0xFFFFFFFF
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -40,7 +42,7 @@ def run_keys(seed: Any, runs: Array) -> Array:
 
 def run_keys_on_host(seed: Any, runs: np.ndarray) -> np.ndarray:
     """The same in NumPy, which saves compiling a program."""
-    if not (seed.shape and jax.config.jax_threefry_partitionable):  # type: ignore[attr-defined]
+    if not (seed.shape and Settings.current().threefry_partitionable):
         return np.asarray(_run_keys(seed, runs.astype(np.uint32)))
     numbers = int(runs[0]) if len(runs) == 1 else runs.astype(np.uint64)
     key = _threefry(np.asarray(seed).tolist(), numbers)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core.struct import Struct
+from jaxde.core.pytrees import Struct
 from jaxde.numerics.random import Stream
 
 

@@ -1,1 +1,1 @@
-"""Pure JAX: one step, the loop, history and derivatives."""
+"""Pure JAX: one step, the loop, keepers and derivatives."""

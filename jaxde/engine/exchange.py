@@ -1,19 +1,25 @@
-"""Ask and tell with one batch shape for all phases, for values that come from outside."""
+"""Ask and tell with one batch shape for all phases, for answers that come from outside.
+
+``Solver``, host functions and ``compat`` all move on by ``step``.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array
 
+from jaxde.backend import layout
 from jaxde.core.result import Status
 from jaxde.engine import steps
-from jaxde.engine.evaluation import evaluate
-from jaxde.engine.job import Asked, Job, State
-from jaxde.numerics import kernels
-from jaxde.objective.objective import Objective
+from jaxde.engine.job import Job, State, context
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.ticket import Answer, Ticket
+from jaxde.numerics.control import either, when
+
+T = TypeVar("T")
 
 
 def height(job: Job, state: State) -> int:
@@ -21,7 +27,7 @@ def height(job: Job, state: State) -> int:
 
     @steps.quickly
     def every_batch(job: Job, state: State) -> list[Any]:
-        ctx = steps.context(job, state, "shapes")
+        ctx = context(job, state, "shapes")
         return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:] if phase.ask]
 
     assert job.algorithm.population is not None
@@ -30,48 +36,52 @@ def height(job: Job, state: State) -> int:
 
 
 def _by_phase(
-    job: Job, fun: Callable[[int, State], Any], state: State, fuse: bool, live: Any = None
-) -> Any:
+    job: Job, fun: Callable[[int, State], T], state: State, live: Array | None = None
+) -> T:
     """``fun(phase, state)``, where the phase is one that asks; the state itself if not live."""
     asking = [index for index, phase in enumerate(steps.phases(job)) if phase.ask]
-    fused = kernels.fused if fuse else lambda fun: fun
-    branches = [fused(functools.partial(fun, index)) for index in asking]
-    which = state.phase if asking[-1] < len(asking) else jnp.sum(jnp.array(asking) < state.phase)
+    branches: list[Callable[[], Any]] = [functools.partial(fun, index, state) for index in asking]
+    which = state.phase
+    if asking[-1] >= len(asking):
+        which = jnp.sum(jnp.array(asking) < state.phase, dtype=jnp.int32)
     if live is not None:
-        which, branches = jnp.where(live, which, len(asking)), [*branches, lambda same: same]
-    return lax.switch(which, branches, state)
+        which, branches = jnp.where(live, which, len(asking)), [*branches, lambda: state]
+    return either(which, branches)
 
 
-def ask_in(job: Job, rows: int, index: int, state: State) -> Asked:
-    """The candidates of this phase, padded to ``rows``."""
-    batch = steps.propose(job, state, index)
-    assert batch.size is not None
-    return Asked(jnp.pad(batch.x, ((0, rows - len(batch.x)), (0, 0)), mode="edge"), batch.size)
+def ask_in(job: Job, rows: int, index: int, state: State) -> Ticket:
+    """The ticket of this phase, padded to ``rows``."""
+    x, size, *_ = steps.ask(job, state, index)
+    return Ticket(jnp.pad(x, ((0, rows - len(x)), (0, 0)), mode="edge"), size)
 
 
-def ask(job: Job, state: State, rows: int, fuse: bool = False) -> Asked:
-    """Those of the phase that is next."""
-    return _by_phase(job, functools.partial(ask_in, job, rows), state, fuse)
-
-
-def tell(
-    job: Job, objective: Objective, state: State, asked: Asked, outside: Any, fuse: bool = False
+def _tell(
+    job: Job, evaluator: Evaluator, state: State, asked: Ticket, outside: Answer | None
 ) -> State:
-    """Absorb the rows that were asked, if any, with what came from outside."""
+    # In lock step every phase is computed, and they had better share one evaluation.
+    shared = layout.current().lock_step
+    found = evaluator(asked._replace(key=state.key), job.space, outside) if shared else outside
 
-    def absorb(index: int, state: State) -> State:
+    def tell_in(index: int, state: State) -> State:
         # Asking is pure, so the notes need no storing. XLA drops the trials, which are not read.
-        batch, sloped = steps.drafted(job, state, index), steps.phases(job)[index].gradient
-        x, told = jax.tree.map(lambda a: a[: len(batch.x)], (asked.x, outside))
-        batch = batch._replace(x=x, size=asked.size)
-        measured = evaluate(job, objective, state, batch, sloped, told)
-        return steps.absorb(job, state, index, batch, measured)
+        ticket = steps.ask(job, state, index)
+        x, part = jax.tree.map(lambda a: a[: len(ticket.x)], (asked.x, found))
+        ticket = ticket._replace(x=x, size=asked.size)
+        answer = (evaluator.differentiated if shared else evaluator)(ticket, job.space, part)
+        return steps.tell(job, state, index, ticket, answer)
 
     state = steps.with_phase(job, state)
-    live = (state.status == Status.RUNNING) & (asked.size > 0)
-    state = _by_phase(job, absorb, state, fuse, live)
+    state = _by_phase(job, tell_in, state, (state.status == Status.RUNNING) & (asked.size > 0))
     for index, phase in enumerate(steps.phases(job)):
         if phase.ask is None:
             due = (state.status == Status.RUNNING) & (state.phase == index)
-            state = lax.cond(due, lambda s, i=index: steps.settle(job, s, i), lambda s: s, state)
+            state = when(due, functools.partial(steps.settle, job, index=index), state)
     return state
+
+
+def step(
+    job: Job, evaluator: Evaluator, state: State, asked: Ticket, outside: Answer | None
+) -> tuple[State, Ticket]:
+    """Tell the rows that were asked, if any count, with what came from outside. Then ask again."""
+    state = _tell(job, evaluator, state, asked, outside)
+    return state, _by_phase(job, functools.partial(ask_in, job, len(asked.x)), state)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.struct import put
+from jaxde.numerics.rows import put
 
 SLOTS = 501
 

@@ -3,12 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Fitness, Population
-from jaxde.core.protocol import Algorithm
+from jaxde.core.protocol import Algorithm, Context, is_ours
+from jaxde.core.pytrees import Struct, static
 from jaxde.core.space import Space
-from jaxde.core.struct import Struct, static
+from jaxde.evaluate.ticket import Ticket
+from jaxde.numerics.random import Stream
 
 
 class Job(Struct):
@@ -27,12 +30,19 @@ class Job(Struct):
     debug_nans: bool = static()
     population: bool = static(default=True)  # whether the result holds the members
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether none of the algorithm is a user's."""
 
-class Asked(NamedTuple):
-    """Candidates that wait for values from outside; the first ``size`` rows count."""
+        def is_users(node: object) -> bool:
+            return isinstance(node, Algorithm) and not is_ours(node)
 
-    x: Array
-    size: Array
+        return not any(map(is_users, jax.tree.leaves(self.algorithm, is_users)))
+
+    def worst(self, shape: tuple[int, ...] = ()) -> Fitness:
+        """The fitness that every point beats."""
+        zeros = jnp.zeros(shape, self.space.dtype)
+        return Fitness(zeros, zeros if self.constrained else None).only(False)
 
 
 class State(NamedTuple):
@@ -48,7 +58,7 @@ class State(NamedTuple):
     witness: Fitness  # of the last point of the first batch
     history: dict[str, Array] | None
     reached: Array | None  # nit and nfev when the job's accuracy was first met
-    asked: Asked | None = None  # in a `Solver` alone
+    asked: Ticket | None = None  # in a `Solver` alone
     suspect: Array | None = None  # under `jax.debug_nans`: a point that gave NaN, or NaNs
 
 
@@ -56,3 +66,26 @@ def named(state: State) -> dict[str, Any]:
     """The arrays of a state, under the names that a checkpoint gives them."""
     leaves = jax.tree.leaves_with_path(state._replace(suspect=None))
     return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
+
+
+def progress(job: Job, state: State) -> Array:
+    """The share of the budget that is spent."""
+    shares = state.nfev / job.max_evals, state.nit / jnp.maximum(job.max_generations, 1)
+    return jnp.maximum(*shares).astype(job.space.dtype)
+
+
+def context(job: Job, state: State, label: str) -> Context:
+    """What the algorithm sees. The label keeps the random numbers of each purpose apart."""
+    rng = Stream(state.key, job.space.dtype, label)
+    left = job.max_evals - state.nfev
+    return Context(
+        rng, job.space, progress(job, state), state.nit, state.nfev, left, state.best, job.tol
+    )
+
+
+def meets(state: State, value: Array) -> Array:
+    """Whether the best point is feasible, and has at most this value."""
+    return state.best.fitness.feasible & (state.best.fitness.value <= value)
+
+
+Asked = Ticket  # the name in a pickled state of a `Solver`

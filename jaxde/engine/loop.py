@@ -2,22 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxde.backend import kernels, layout
 from jaxde.core.result import Status
-from jaxde.core.struct import select
 from jaxde.engine import steps
-from jaxde.engine.evaluation import evaluate
 from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
-from jaxde.numerics import kernels
-from jaxde.numerics.abreast import is_abreast
-from jaxde.objective.objective import Objective
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.numerics.rows import select
 
 RUNS = "jaxde runs"  # the name of the axis that `vmap` maps, where there is a quota
 _BLOCK = 16  # generations between two looks at whether any run goes on
@@ -29,10 +26,9 @@ Going = Callable[[State], Array]
 
 def advance(
     job: Job,
-    objective: Objective,
+    evaluator: Evaluator,
     state: State,
-    quota: Any = None,
-    fuse: bool = False,
+    quota: Array | None = None,
     mesh: Mesh | None = None,
 ) -> State:
     """Run from start to end; or from any state until ``quota`` more evaluations are spent."""
@@ -45,23 +41,22 @@ def advance(
     def step(index: int, state: State) -> State:
         if phases[index].ask is None:
             return steps.settle(job, state, index)
-        batch = steps.propose(job, state, index)
-        sloped = phases[index].gradient
-        measured = evaluate(job, objective, state, batch, sloped, mesh=mesh)
-        return steps.absorb(job, state, index, batch, measured)
+        ticket = steps.ask(job, state, index)
+        return steps.tell(job, state, index, ticket, evaluator(ticket, job.space, mesh=mesh))
 
     if quota is not None and len(phases) > 2:
         state = steps.with_phase(job, state)
-    if is_abreast():
+    if layout.current().lock_step:
         return _in_lock_step(job, step, going, state, fresh=quota is None)
-    return _in_turn(len(phases), step, going, state, fuse)
+    return _in_turn(len(phases), step, going, state)
 
 
-def _in_turn(count: int, step: Step, going: Going, state: State, fuse: bool) -> State:
+def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
     """For one run on a CPU. Each phase has a loop of its own, and pays for its own rows alone."""
 
     def run_phase(state: State, index: int) -> State:
-        loop = kernels.while_loop if fuse else lax.while_loop
+        now = layout.current()
+        loop = kernels.while_loop if now.fused else _packed_loop if now.cpu else lax.while_loop
         return loop(lambda s: going(s) & (s.phase == index), functools.partial(step, index), state)
 
     def sweep(state: State) -> State:
@@ -71,7 +66,18 @@ def _in_turn(count: int, step: Step, going: Going, state: State, fuse: bool) -> 
     return sweep(state) if count == 2 else lax.while_loop(going, sweep, state)
 
 
-def _carrier(state: State) -> Any:
+def _packed_loop(going: Going, body: Callable[[State], State], state: State) -> State:
+    """With fewer arrays a CPU has fewer operations ready at once, and keeps them on one thread."""
+    packing = Packing(state, _JOINED, _carrier(state))
+    packed = lax.while_loop(
+        lambda packed: going(packing.unpack(packed)),
+        lambda packed: packing.pack(body(packing.unpack(packed))),
+        packing.pack(state),
+    )
+    return packing.unpack(packed)
+
+
+def _carrier(state: State) -> np.dtype:
     """The type in which whole numbers are joined: that of the floats, if it holds them exactly."""
     own = [leaf.dtype for leaf in jax.tree.leaves(state.algorithm)]
     wide = any(dtype in (np.int64, np.uint64) for dtype in own)  # such as a user's hash

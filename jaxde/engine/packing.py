@@ -15,10 +15,10 @@ class Packing:
     """Turns pytrees like ``example`` into a short list of arrays, and back.
 
     The leaves of each dtype with up to ``small`` entries are joined along their last axis; with
-    ``whole``, integers and booleans of all types travel as that one. The others follow, in order.
+    ``carrier``, integers and booleans of all types travel as that one. The others follow, in order.
     """
 
-    def __init__(self, example: Any, small: int, whole: Any = None) -> None:
+    def __init__(self, example: Any, small: int, carrier: np.dtype | None = None) -> None:
         self.example = example
         self._structure: Any
         kinds, self._structure = jax.tree.flatten(example)
@@ -26,7 +26,7 @@ class Packing:
         groups: dict[Any, list[tuple[int, int]]] = {}
         for index, kind in enumerate(kinds):
             if isinstance(kind.dtype, np.dtype) and 0 < (size := math.prod(kind.shape)) <= small:
-                dtype = whole if whole is not None and kind.dtype.kind in "biu" else kind.dtype
+                dtype = carrier if carrier is not None and kind.dtype.kind in "biu" else kind.dtype
                 groups.setdefault(dtype, []).append((index, size))
         self._carriers = list(groups)
         self._groups = list(groups.values())

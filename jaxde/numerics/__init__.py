@@ -1,1 +1,1 @@
-"""Arithmetic that knows nothing of optimisation: random bits, sorting, elementary functions."""
+"""Arithmetic that knows nothing of optimisation, each part in the form that suits the layout."""

@@ -1,6 +1,6 @@
 """float64 sin, cos, log and pow that vectorise, within 2 ulp. On a CPU, XLA's are scalar calls.
 
-Each gives its values and where they cannot be trusted. ``swapping`` asks the library there.
+Each gives its values and where they cannot be trusted. ``fast_math`` asks the library there.
 A product that must be exact has short factors, so a fused multiply-add changes nothing.
 """
 
@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,7 +33,7 @@ def _pieces(number: Fraction, bits: int, count: int) -> list[float]:
 
 
 _QUARTER_TURN, _OCTAVE = _pieces(_HALF_PI, 33, 4), _pieces(_LN_2, 32, 2)
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(2, 9)]
 _ATANH = [2 / (2 * k + 1) for k in range(1, 12)]
 _EXP = [1 / math.factorial(k) for k in range(2, 14)]
@@ -65,7 +66,7 @@ def _wave(x: Array, quarters: int) -> Array:
     rough = (x - a) - b
     r = (rough + ((((x - a) - rough) - b) - c)) - d
     z = r * r
-    sine, cosine = r + r * z * _series(z, _SINE), 1 + z * (z * _series(z, _COSINE) - 0.5)
+    sine, cosine = r + r * z * _series(z, _SINE[1:9]), 1 + z * (z * _series(z, _COSINE) - 0.5)
     place = (turns + quarters) * 0.25
     place -= lax.floor(place)
     value = lax.select(lax.abs(place - 0.5) == 0.25, cosine, sine)
@@ -80,6 +81,14 @@ def sin(x: Array) -> tuple[Array, Array]:
 def cos(x: Array) -> tuple[Array, Array]:
     """The cosine."""
     return _wave(x, 1), lax.abs(x) > _LARGEST_ANGLE
+
+
+@jax.jit  # which keeps its coefficients constants where a user's numbers become arguments
+def sin_pi_near_0(r: Array) -> Array:
+    """sin(πr) for |r| <= 1/2, in either precision: the same series, with nothing to reduce."""
+    count = len(_SINE) if r.dtype == jnp.float64 else 7
+    terms = [term * math.pi ** (2 * k + 1) for k, term in enumerate(_SINE[:count])]
+    return r * _series(r * r, terms)
 
 
 def _octaves(x: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxde.numerics.inlining import scan
+from jaxde.backend.tracing import scan
 
 _STEPS = 24
 _CENTRING = 0.1  # by which each step aims to shrink the duality gap

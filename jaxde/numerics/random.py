@@ -6,20 +6,21 @@ it. Each run's key still comes from ``jax.random``.
 
 import hashlib
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxde.numerics.abreast import barrier, is_tuned
-from jaxde.numerics.sine import sine
+from jaxde.backend import layout
+from jaxde.numerics.control import barrier
+from jaxde.numerics.elementary import sin_pi_near_0
 from jaxde.numerics.sorting import search_method
 
 Shape = int | tuple[int, ...]
 
 
-def _hash(counter: Array, salt: Any) -> Array:
+def _hash(counter: Array, salt: ArrayLike) -> Array:
     # The multipliers are those of Chris Wellons's lowbias32. The high bits are the best mixed.
     x = lax.mul(_fold(counter, 16), np.uint32(0x7FEB352D))
     return lax.mul(_fold(lax.bitwise_xor(x, salt), 15), np.uint32(0x846CA68B))
@@ -52,7 +53,7 @@ class Stream:
     (2, 3)
     """
 
-    def __init__(self, key: Array, dtype: Any, label: str = "") -> None:
+    def __init__(self, key: Array, dtype: DTypeLike, label: str = "") -> None:
         self.dtype = np.dtype(dtype)
         self._words = key[0], key[1]
         self._label = label
@@ -67,25 +68,29 @@ class Stream:
         counter = lax.iota(jnp.uint32, math.prod(shape))
         words = _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
         # Fused into a loop over short rows of float64, the hash would fill half of each vector.
-        return (barrier(words) if len(shape) > 1 and is_tuned() else words).reshape(shape)
+        return (barrier(words) if len(shape) > 1 and layout.current().tuned else words).reshape(
+            shape
+        )
 
     def _top(self, shape: Shape, width: int) -> Array:
         return lax.shift_right_logical(self.bits(shape), np.uint32(32 - width)).astype(jnp.int32)
 
-    def _unit(self, shape: Shape, dtype: Any) -> Array:
+    def _unit(self, shape: Shape, dtype: DTypeLike) -> Array:
         width = 31 if dtype == np.float64 else 23
         return (self._top(shape, width).astype(dtype) + 0.5) * 2.0**-width
 
-    def uniform(self, shape: Shape = (), low: Any = 0.0, high: Any = 1.0) -> Array:
+    def uniform(
+        self, shape: Shape = (), low: Array | float = 0.0, high: Array | float = 1.0
+    ) -> Array:
         """Uniform between ``low`` and ``high``; by default strictly between 0 and 1."""
         return low + (high - low) * self._unit(shape, self.dtype)
 
-    def bernoulli(self, shape: Shape, chance: Any) -> Array:
+    def bernoulli(self, shape: Shape, chance: ArrayLike) -> Array:
         """True with the given chance."""
         threshold = jnp.asarray(chance * 2.0**24).astype(jnp.int32)
         return self._top(shape, 24) < barrier(threshold)
 
-    def integers(self, shape: Shape, size: Any) -> Array:
+    def integers(self, shape: Shape, size: ArrayLike) -> Array:
         """Uniform in ``range(size)``."""
         # The upper half of a product. `lax.mulhi` does not compile for several devices.
         bits, size = self.bits(shape), jnp.uint32(size)
@@ -105,12 +110,14 @@ class Stream:
         """Standard exponential."""
         return -jnp.log(self._unit(shape, jnp.float32)).astype(self.dtype)
 
-    def cauchy(self, shape: Shape = (), above: Any = -math.inf) -> Array:
+    def cauchy(self, shape: Shape = (), above: ArrayLike = -math.inf) -> Array:
         """Standard Cauchy, given that it exceeds ``above``."""
         least = jnp.arctan(jnp.asarray(above, jnp.float32)) / math.pi
         angle = least + (0.5 - least) * self._unit(shape, jnp.float32)  # in half turns
         # The tangent. Rounding must not carry the angle past the pole.
-        return (sine(angle) / sine(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))).astype(self.dtype)
+        return (
+            sin_pi_near_0(angle) / sin_pi_near_0(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))
+        ).astype(self.dtype)
 
     def categorical(self, n: int, weights: Array) -> Array:
         """``n`` indices of ``weights``, each drawn in proportion to its weight."""

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.numerics.abreast import is_abreast, is_on_cpu, is_tuned
-from jaxde.numerics.inlining import scan
+from jaxde.backend import layout
+from jaxde.backend.tracing import scan
+from jaxde.numerics.rows import take
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
 _MOST_IN_KERNEL = 640  # the same on a CPU
@@ -24,13 +25,13 @@ def argmin(*keys: Array) -> Array:
     """The index of the first by these keys, of which the earlier ones count most."""
     n = len(keys[0])
     index = lax.iota(jnp.int32, n)
-    if is_abreast():  # one launch
+    if layout.current().lock_step:  # one launch
 
         def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
             return tuple(lax.select(_precedes(a, b), x, y) for x, y in zip(a, b, strict=True))
 
         last = (*(jnp.full((), jnp.nan, key.dtype) for key in keys), jnp.int32(n))
-        return lax.reduce((*keys, index), last, lesser, (0,))[-1]
+        return lax.reduce((*lax.stop_gradient(keys), index), last, lesser, (0,))[-1]
     left = jnp.ones(n, bool)
     for key in keys[:-1]:  # only the last may hold NaN
         left &= key == jnp.where(left, key, jnp.inf).min()
@@ -42,7 +43,7 @@ def argmin(*keys: Array) -> Array:
 def ranks(*keys: Array) -> Array:
     """Each entry's place in the order."""
     index = lax.iota(jnp.int32, len(keys[0]))
-    if not (is_abreast() and len(index) <= _MOST_COUNTED):
+    if not (layout.current().lock_step and len(index) <= _MOST_COUNTED):
         return inverse(argsort(*keys))
     others, own = (tuple(key[axes] for key in (*keys, index)) for axes in (None, (..., None)))
     return jnp.sum(_precedes(others, own), axis=1, dtype=jnp.int32)
@@ -55,11 +56,11 @@ def argsort(*keys: Array) -> Array:
     swap where their distances from the lowest agree to about ten digits.
     """
     n = len(keys[0])
-    if is_abreast() and n <= _MOST_COUNTED:  # unlike a sort, counting fuses
+    if layout.current().lock_step and n <= _MOST_COUNTED:  # unlike a sort, counting fuses
         return inverse(ranks(*keys))
-    if is_abreast():
+    if layout.current().lock_step:
         return _plain(*keys)
-    if is_on_cpu():
+    if layout.current().cpu:
         return _packed(*keys)
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
 
@@ -67,9 +68,9 @@ def argsort(*keys: Array) -> Array:
 def inverse(places: Array) -> Array:
     """The inverse of a permutation."""
     index = lax.iota(jnp.int32, len(places))
-    if is_abreast() and len(places) <= _MOST_COUNTED:
+    if layout.current().lock_step and len(places) <= _MOST_COUNTED:
         return jnp.where(places[None] == index[:, None], index[None], 0).sum(1, jnp.int32)
-    if not is_on_cpu():
+    if not layout.current().fused:
         return jnp.zeros_like(index).at[places].set(index, unique_indices=True)
 
     def file(order: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
@@ -80,15 +81,15 @@ def inverse(places: Array) -> Array:
 
 def search_method(size: int) -> str:
     """How ``jnp.searchsorted`` best looks through so many entries."""
-    return "compare_all" if size <= (_MOST_COUNTED if is_abreast() else 16) else "scan_unrolled"
+    return (
+        "compare_all"
+        if size <= (_MOST_COUNTED if layout.current().lock_step else 16)
+        else "scan_unrolled"
+    )
 
 
 def _plain(*keys: Array) -> Array:
     return lax.sort((*keys, lax.iota(jnp.int32, len(keys[0]))), num_keys=len(keys))[-1]
-
-
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _packed(*keys: Array) -> Array:
@@ -96,7 +97,7 @@ def _packed(*keys: Array) -> Array:
     values, n = keys[0], len(keys[0])
     if len(keys) > 1:
         order = _packed(*keys[1:])
-        return _take(order, _packed(_take(values, order)))
+        return take(order, _packed(take(values, order)))
     kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     top, bits = jnp.iinfo(kind).max, lax.bitcast_convert_type(values, kind)
     key = jnp.where(jnp.isnan(values), top, jnp.where(bits < 0, -(bits & top), bits))
@@ -108,7 +109,7 @@ def _packed(*keys: Array) -> Array:
     if n > 2**16:
         return _plain(values)
     by_low = _by_high_bits((key << 16) ^ jnp.iinfo(jnp.int32).min, 16)
-    return _take(by_low, _by_high_bits(_take(key, by_low), 16))
+    return take(by_low, _by_high_bits(take(key, by_low), 16))
 
 
 def _by_high_bits(key: Array, spare: int) -> Array:
@@ -120,12 +121,12 @@ def _by_high_bits(key: Array, spare: int) -> Array:
 
 
 def _is_counted(n: int) -> bool:
-    return is_on_cpu() and n <= (_MOST_IN_KERNEL if is_tuned() else _FEW)
+    return layout.current().fused and n <= (_MOST_IN_KERNEL if layout.current().tuned else _FEW)
 
 
 def _by_counting(key: Array, ties: bool = False) -> Array:
     """The order of integers, with no call of XLA's sort, which would end the kernel."""
-    n, width = len(key), _AT_ONCE if is_tuned() else 1
+    n, width = len(key), _AT_ONCE if layout.current().tuned else 1
     others = lax.pad(key, key.dtype.type(jnp.iinfo(key.dtype).max), [(0, -n % width, 0)])
     index = lax.iota(key.dtype, len(others))
 

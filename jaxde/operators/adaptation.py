@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.struct import put, select
-from jaxde.numerics.abreast import barrier, is_abreast
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
-from jaxde.operators.indices import rows
+from jaxde.numerics.rows import put, rows, select
+from jaxde.numerics.sums import ratio, weighted_mean
 
 TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
 
@@ -35,30 +35,9 @@ def self_adapt(
     return barrier((F, CR))
 
 
-def ratio(top: Any, bottom: Any, otherwise: Any = 0) -> Array:
-    """``top / bottom``, or ``otherwise`` where the bottom is not positive."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
-
-
 def scaled(gains: Array) -> Array:
     """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
     return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
-
-
-def weighted_mean(values: Array, weights: Array, otherwise: Any = 0) -> Array:
-    """The weighted arithmetic mean, or ``otherwise`` if nothing has weight."""
-    return ratio(jnp.sum(weights * values), jnp.sum(weights), otherwise)
-
-
-def mean_square(values: Array, counted: Array, centre: Array, near: Array, otherwise: Any) -> Array:
-    """The counted values' mean squared distance from ``centre``, which lies close to ``near``."""
-    weights = counted.astype(values.dtype)
-    if not is_abreast():
-        return weighted_mean((values - centre) ** 2, weights, otherwise)
-    # These sums need not wait for those that give the centre, which saves two launches.
-    shift = centre - near
-    count, first, second = (jnp.sum(weights * (values - near) ** power) for power in range(3))
-    return ratio(jnp.maximum(second - shift * (2 * first - shift * count), 0), count, otherwise)
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: Any = 0) -> Array:

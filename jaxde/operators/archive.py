@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.struct import select, take
-from jaxde.numerics.abreast import barrier
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
-from jaxde.operators.indices import distinct, rows
+from jaxde.numerics.rows import rows, select, take
+from jaxde.operators.indices import distinct
 from jaxde.operators.mutation import towards
 
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.numerics.abreast import blend
 from jaxde.numerics.random import Stream
-from jaxde.operators.indices import rows
+from jaxde.numerics.rows import blend, rows
 from jaxde.operators.mutation import column
 
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Population
-from jaxde.core.struct import put_rows, take
-from jaxde.numerics.abreast import barrier
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import put_rows, rows, take
 from jaxde.numerics.sorting import inverse
 from jaxde.operators.adaptation import draw_cr
-from jaxde.operators.indices import distinct, rows
+from jaxde.operators.indices import distinct
 from jaxde.operators.survival import trimmed
 
 _DRAWS = 4

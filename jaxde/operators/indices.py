@@ -6,15 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.numerics.abreast import barrier
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import rows
 
 _NOBODY = jnp.iinfo(jnp.int32).max
-
-
-def rows(n: int) -> Array:
-    """Each member's own index."""
-    return jnp.arange(n, dtype=jnp.int32)
 
 
 def _insert(ordered: list[Array], new: Array) -> list[Array]:

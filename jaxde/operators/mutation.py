@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxde.core import checks
 from jaxde.core.fitness import Population
-from jaxde.core.struct import take
-from jaxde.numerics.abreast import barrier
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import take
 from jaxde.operators.indices import distinct
 
 # The number of random members that each mutation needs.

@@ -1,15 +1,12 @@
 """Bringing stray coordinates back into the box."""
 
-import functools
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.space import Space
-from jaxde.numerics.abreast import barrier, if_needed, is_tuned
+from jaxde.numerics.control import barrier, if_needed
 from jaxde.numerics.random import Stream
-
-_FOLDS = 6
+from jaxde.numerics.sums import any_fails
 
 
 def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None = None) -> Array:
@@ -43,13 +40,6 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
         # Rounding can overshoot, and reflection gives NaN for a fixed variable.
         return jnp.where(inside(x), x, jnp.where(inside(moved), moved, passed(x)))
 
-    def any_strays() -> Array:
-        # Rows are laid over each other first: summing each short row costs more than testing it.
-        height = -(-len(x) // _FOLDS) if is_tuned() else len(x)
-        starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
-        sound = functools.reduce(lax.bitwise_and, [inside(x[i : i + height]) for i in starts])
-        return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
-
     # These two cost as much as the mutation, and once a population has gathered none strays.
     x = barrier(x)
-    return if_needed(any_strays, mend, x)
+    return if_needed(lambda: any_fails(inside, x), mend, x)

@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import rows
 from jaxde.operators.adaptation import scaled
 from jaxde.operators.archive import Archive
-from jaxde.operators.indices import nearest, rows
+from jaxde.operators.indices import nearest
 
 
 def trimmed(population: Population, size: Array) -> Population:

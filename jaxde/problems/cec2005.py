@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.core.bounds import Bounds
+from jaxde.backend.settings import exact_device, shielded
+from jaxde.backend.tracing import eagerly
 from jaxde.core.problem import Problem
-from jaxde.core.settings import exact_device, shielded
 from jaxde.problems import cec2005_data as data
 from jaxde.problems import functions as f
 from jaxde.problems.classic import as_point
+from jaxde.variables.bounds import Bounds
 
 NAMES = [f"cec2005-f{number}" for number in range(1, 26)]
 
@@ -115,7 +116,7 @@ def _composition(number: int, dim: int) -> Callable[[Array, Any], Array]:
 
     @functools.cache
     def heights() -> np.ndarray:
-        with jax.core.eval_context(), shielded(x64=True), jax.default_device(exact_device()):
+        with eagerly(), shielded(x64=True), jax.default_device(exact_device()):
             return np.asarray(2000 / jax.jit(components)(np.full((10, dim), 5.0)))
 
     def error(x: Array, noise: Any) -> Array:

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.numerics.sine import sine
+from jaxde.numerics.elementary import sin_pi_near_0
 
 
 def sin2_pi(x: Array) -> Array:
     """sin²(πx), which is (1 - cos 2πx) / 2, to full relative accuracy near the whole numbers."""
-    return sine(x - jnp.round(x)) ** 2
+    return sin_pi_near_0(x - jnp.round(x)) ** 2
 
 
 def sin_pi(x: Array) -> Array:
     """sin(πx)."""
     whole = jnp.round(x)
-    return sine(x - whole) * (1 - 2 * jnp.abs(whole - 2 * jnp.round(whole / 2)))
+    return sin_pi_near_0(x - whole) * (1 - 2 * jnp.abs(whole - 2 * jnp.round(whole / 2)))
 
 
 def _total(terms: Array) -> Array:

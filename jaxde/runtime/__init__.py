@@ -1,1 +1,1 @@
-"""Python round the loop: chunks, threads and devices, compiled programs, checkpoints."""
+"""Python round the loop: chunks, threads and devices, compiled programs."""

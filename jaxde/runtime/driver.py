@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core import capacity, files
+from jaxde.backend.settings import Settings
+from jaxde.core import capacity, checks
 from jaxde.core.result import Result, Status
-from jaxde.core.settings import Settings
-from jaxde.runtime.checkpoint import Checkpoint
 from jaxde.runtime.lanes import Lane, Runner
+from jaxde.runtime.resuming import Saver
+from jaxde.storage import files
 
 _WAVE_BYTES = 2**27  # of states held at once, where nothing needs them all
 _SHORTEST_CALL = 0.002  # seconds; below this the call itself takes a noticeable share
@@ -35,6 +36,15 @@ class Watch:
     run_seconds: float = 0.0
     partial: Result | None = None  # the best so far, after Ctrl-C
 
+    def check(self) -> None:
+        """Refuse what a user has given wrongly."""
+        if self.max_time is not None:
+            checks.within("max_time", self.max_time, 0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of the result so far, not {self.callback!r}"
+            )
+
     @property
     def intervenes(self) -> bool:
         """Whether all runs must be at hand together."""
@@ -46,8 +56,8 @@ class Driver:
 
     def __init__(self, runner: Runner, runs: range, watch: Watch, single: bool) -> None:
         self.runner, self.runs, self.watch, self.single = runner, runs, watch, single
-        self.width = runner.layout.width
-        alone = runner.objective.on_host or runner.objective.sequential or runner.layout.stacked
+        self.width = runner.placement.width
+        alone = runner.evaluator.on_host or runner.evaluator.sequential or runner.placement.stacked
         # One more than the cores fills the gaps in which a thread is in Python.
         self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores() + 1, len(runs))
         # Where nothing looks on, the last call of this program tells how long a chunk may be.
@@ -95,7 +105,9 @@ class Driver:
         except StopIteration:
             return True
 
-    def _run_wave(self, lanes: list[Lane], pool: Any, checkpoint: Checkpoint | None) -> None:
+    def _run_wave(
+        self, lanes: list[Lane], pool: ThreadPoolExecutor | None, saver: Saver | None
+    ) -> None:
         watch = self.watch
         interval = 0.05 if watch.callback or watch.max_time is not None else 0.4
         seconds = max(_SHORTEST_CALL, interval * self.threads / len(lanes))
@@ -115,14 +127,14 @@ class Driver:
                 )
                 with files.or_warning("the progress"):
                     watch.report(done / len(self.runs[:: self.width]))
-            if checkpoint:
-                checkpoint.save_if_due(lanes)
+            if saver:
+                saver.save_if_due(lanes)
             if self._callback_stops(lanes):
                 self.stopped = Status.CALLBACK
             elif time.monotonic() > self.deadline:
                 self.stopped = Status.MAX_TIME
 
-    def run(self, checkpoint: Checkpoint | None) -> Result:
+    def run(self, saver: Saver | None) -> Result:
         """The result of all runs, on the host."""
         lanes: list[Lane] = []
         try:
@@ -132,16 +144,15 @@ class Driver:
                 numbers = np.minimum(np.add.outer(starts, range(self.width)), self.runs[-1])
                 self.finished, lanes = self.finished + finished, [Lane(row) for row in numbers]
                 with contextlib.ExitStack() as exits:
-                    if checkpoint:
-                        checkpoint.open(lanes)
-                        exits.callback(checkpoint.save, lanes)
+                    if saver:
+                        exits.enter_context(saver.attached(lanes))
                     pool = None
                     if self.threads > 1:
                         pool = ThreadPoolExecutor(self.threads)
                         exits.callback(pool.shutdown, cancel_futures=True)
                     if self.watch.max_time is not None:
                         self.deadline = time.monotonic() + self.watch.max_time
-                    self._run_wave(lanes, pool, checkpoint)
+                    self._run_wave(lanes, pool, saver)
         except KeyboardInterrupt:
             self.stopped = Status.INTERRUPTED
             self.watch.partial = self._result(lanes) if lanes else None

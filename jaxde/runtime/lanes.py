@@ -9,10 +9,11 @@ import numpy as np
 from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys_on_host
 from jaxde.engine import outcome, steps
-from jaxde.engine.job import Asked, Job, State
-from jaxde.objective.objective import Objective
-from jaxde.runtime.layout import Layout
-from jaxde.runtime.programs import compiled
+from jaxde.engine.job import Job, State
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.ticket import Answer, Ticket
+from jaxde.runtime.compilation import compiled
+from jaxde.runtime.placement import Placement
 
 _WORTH_STACKING = 2**18  # bytes of a state, which are copied sooner than one result is read
 
@@ -23,9 +24,10 @@ class Lane:
     def __init__(self, runs: np.ndarray) -> None:
         self.runs = runs
         self.state: list[Any] | None = None  # packed
-        self.asked: Asked | None = None  # of the host
+        self.asked: Ticket | None = None  # of the host
         self.allowed: Any = None  # those points, with NaN for the barred ones, if any can be
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
+        self.witness: Answer | None = None  # the host's, at the last point of the first batch
         self.progress = 0.0
         self.nfev = 0.0
 
@@ -41,12 +43,12 @@ class Lane:
 class Runner:
     """The compiled function of a job, applied to lanes."""
 
-    def __init__(self, job: Job, objective: Objective, seed: Any, layout: Layout) -> None:
-        self.compiled, self._shared = compiled(job, objective, layout)
+    def __init__(self, job: Job, evaluator: Evaluator, seed: Any, placement: Placement) -> None:
+        self.compiled, self._shared = compiled(job, evaluator, placement)
         self.job = job.replace(space=jax.tree.map(np.asarray, job.space))
-        self.objective, self.seed, self.layout = objective, seed, layout
+        self.evaluator, self.seed, self.placement = evaluator, seed, placement
         self.form: State = self.compiled.state.example  # of one run
-        self._blank = steps.initial(self.form, np.zeros((*layout.shape, 2)), np)
+        self._blank = steps.initial(self.form, np.zeros((*placement.shape, 2)), np)
 
     @property
     def _is_small(self) -> bool:
@@ -54,13 +56,13 @@ class Runner:
 
     def _packed(self, lane: Lane) -> list[Any]:
         if lane.state is None:
-            keys: Any = run_keys_on_host(self.seed, lane.runs).reshape(*self.layout.shape, 2)
+            keys: Any = run_keys_on_host(self.seed, lane.runs).reshape(*self.placement.shape, 2)
             lane.state = self.compiled.state.pack(self._blank._replace(key=keys), np)
         return lane.state
 
-    def _step(self, lane: Lane, given: Any, whole: bool = True) -> None:
+    def _step(self, lane: Lane, given: Any, complete: bool = True) -> None:
         state, gauge, x = self.compiled.step(self._shared, (self._packed(lane), given))
-        if not whole:
+        if not complete:
             lane.cut_short = state
             return
         gauge = np.asarray(gauge)
@@ -68,14 +70,14 @@ class Runner:
         lane.state, lane.progress, lane.nfev = state, sum(shares) / len(shares), max(counts)
         if x is not None:
             size: Any = gauge[..., 2].astype(np.int32)
-            lane.asked, lane.allowed = Asked(x[0], size), x[1]
+            lane.asked, lane.allowed = Ticket(x[0], size), x[1]
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
-        """Spend about ``quota`` evaluations of each run, in whole batches; one with a host."""
-        if self.objective.hosted is None:
-            self._step(lane, np.full(self.layout.shape, min(quota, 1e9), self.form.nfev.dtype))
+        """Spend about ``quota`` evaluations of each run, in complete batches; one with a host."""
+        if self.evaluator.hosted is None:
+            self._step(lane, np.full(self.placement.shape, min(quota, 1e9), self.form.nfev.dtype))
         elif len(x := self.ask(lane)):
-            hosted = self.objective.hosted
+            hosted = self.evaluator.hosted
             first, *others = hosted.simulations
             first.keeps_partial = not others  # so that Ctrl-C loses no finished simulation
             outside = hosted.evaluate(x, deadline)
@@ -88,37 +90,40 @@ class Runner:
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs of a host job wait for."""
         if lane.asked is None:
-            space, shape = self.job.space, self.layout.shape
+            space, shape = self.job.space, self.placement.shape
             blank: Any = np.zeros((*shape, self.compiled.rows, space.dim), space.dtype)
-            lane.asked = Asked(blank, np.zeros(shape, np.int32))  # type: ignore[arg-type]
-            self.tell(lane, np.zeros((0, self.objective.columns)))
+            lane.asked = Ticket(blank, np.zeros(shape, np.int32))  # type: ignore[arg-type]
+            self.tell(lane, self.evaluator.blank((0,), space.dtype))
         x = lane.asked.x if lane.allowed is None else lane.allowed
         return self.job.space.rounded(np.asarray(x)[lane.counted()], np)
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:
         """Wait for these points instead, in each of the lane's runs."""
         assert lane.asked is not None
-        size: Any = np.full(self.layout.shape, len(points), np.int32)
+        size: Any = np.full(self.placement.shape, len(points), np.int32)
         x: Any = np.resize(points, lane.asked.x.shape[-2:]).astype(self.job.space.dtype)
         lane.allowed = None
-        if self.objective.guarded:
+        if self.evaluator.guarded:
             lane.allowed = np.broadcast_to(
-                self.objective.for_host(self.job.space.rounded(x)), lane.asked.x.shape
+                self.evaluator.for_host(self.job.space.rounded(x)), lane.asked.x.shape
             )
-        lane.asked = Asked(np.broadcast_to(x, lane.asked.x.shape), size)  # type: ignore[arg-type]
+        lane.asked = Ticket(np.broadcast_to(x, lane.asked.x.shape), size)  # type: ignore[arg-type]
 
-    def tell(self, lane: Lane, outside: np.ndarray, cut: bool = False) -> None:
+    def tell(self, lane: Lane, outside: Answer, cut: bool = False) -> None:
         """Take a row for each of the points last asked, or for the first few."""
         assert lane.asked is not None
         counted = lane.counted()
-        if not (whole := len(outside) == np.count_nonzero(counted) and not cut):
-            counted &= counted.cumsum().reshape(counted.shape) <= len(outside)
-        padded = np.zeros((*counted.shape, outside.shape[1]), self.job.space.dtype)
-        padded[counted] = outside
-        self._step(lane, (Asked(lane.asked.x, counted.sum(axis=-1, dtype=np.int32)), padded), whole)
+        if not (complete := len(outside.value) == np.count_nonzero(counted) and not cut):
+            counted &= counted.cumsum().reshape(counted.shape) <= len(outside.value)
+        elif not lane.nfev and (size := np.ravel(lane.asked.size)[0]):
+            lane.witness = jax.tree.map(lambda a: a[size - 1], outside)
+        padded = self.evaluator.blank(counted.shape, self.job.space.dtype).filled(counted, outside)
+        self._step(
+            lane, (Ticket(lane.asked.x, counted.sum(axis=-1, dtype=np.int32)), padded), complete
+        )
 
     def _per_run(self, tree: Any) -> Any:
-        return jax.tree.map(lambda a: np.asarray(a)[... if self.layout.stacked else None], tree)
+        return jax.tree.map(lambda a: np.asarray(a)[... if self.placement.stacked else None], tree)
 
     def state(self, lane: Lane) -> State:
         """The lane's state on the host, with a leading axis of runs."""
@@ -127,14 +132,14 @@ class Runner:
     def restore(self, lane: Lane, state: State) -> None:
         """The reverse of ``state``."""
         lane.state = [
-            a if self.layout.stacked else a[0] for a in self.compiled.state.pack(state, np)
+            a if self.placement.stacked else a[0] for a in self.compiled.state.pack(state, np)
         ]
         lane.nfev = float(np.max(state.nfev))
 
     def results(self, lanes: list[Lane]) -> list[Result]:
         """The results so far, on the host, in parts with a leading axis of runs."""
         states = [lane.cut_short or self._packed(lane) for lane in lanes]
-        if len(lanes) > 1 and not self.layout.stacked and self._is_small:
+        if len(lanes) > 1 and not self.placement.stacked and self._is_small:
             together = [np.array([*map(np.asarray, parts)]) for parts in zip(*states, strict=True)]
             return [outcome.result(self.job, self.compiled.state.unpack(together), np)]
         return [

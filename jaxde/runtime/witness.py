@@ -1,6 +1,7 @@
-"""Whether a stored state belongs to this objective.
+"""Whether a stored state belongs to this objective, judged by evaluating a few points again.
 
-Values are compared, not code: a function has no identity that outlasts its process.
+That is the test for host functions, which have no identity that outlasts their process, and for
+JAX functions whose code has been rewritten.
 """
 
 from typing import Any
@@ -9,15 +10,40 @@ import jax
 import numpy as np
 
 from jaxde.core.space import Space
-from jaxde.engine.job import State
+from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime.lanes import Lane, Runner
+from jaxde.storage.checkpoint import Stored
+from jaxde.variables.bounds import Domain
+
+_MOST_RESIDUALS = 2000
+
+_violations = jax.jit(Evaluator.violations)
 
 
-def _fitness(runner: Runner, run: int, x: Any = None) -> np.ndarray:
-    """The fitness of ``x``, by default the last point of the run's first batch, anew."""
-    lane = Lane(np.full(runner.layout.width, run))
-    if runner.objective.hosted is not None:
-        runner.objective.hosted.close()  # and so forgets what it has seen
+def listed(residuals: Any) -> list[float]:
+    """Those of one point as a header holds them, with 0 for what is not finite."""
+    row = np.ravel(() if residuals is None else residuals)[:_MOST_RESIDUALS]
+    return np.where(np.isfinite(row), row, 0).tolist()
+
+
+def traced_residuals(runner: Runner, domain: Domain) -> list[float]:
+    """At one point. Unlike a violation, they show a changed limit on either side of it."""
+    if not runner.evaluator.constraints:
+        return []
+    constraints = Evaluator(constraints=runner.evaluator.constraints)
+    return listed(_violations(constraints, domain.inner_point()[None])[1])
+
+
+def _on_space(runner: Runner, space: Space, **changes: Any) -> Runner:
+    job = runner.job.replace(space=space, **changes)
+    return Runner(job, runner.evaluator, runner.seed, runner.placement)
+
+
+def _evaluated(runner: Runner, run: int, x: Any) -> tuple[np.ndarray, list[float]]:
+    """The fitness and the host's residuals at ``x``, or at the last point of the first batch."""
+    lane = Lane(np.full(runner.placement.width, run))
+    if runner.evaluator.hosted is not None:
+        runner.evaluator.hosted.close()  # and so forgets what it has seen
         runner.ask(lane)
         assert lane.asked is not None
         last = np.asarray(lane.asked.x)[lane.counted()][-1]
@@ -25,35 +51,47 @@ def _fitness(runner: Runner, run: int, x: Any = None) -> np.ndarray:
     elif x is not None:
         # In a box that is one point, the compiled program evaluates that point.
         x = runner.job.space.rounded(x, np)
-        runner = on_space(runner, runner.job.space.replace(lower=x, upper=x, low=x, high=x))
+        runner = _on_space(runner, runner.job.space.replace(lower=x, upper=x, low=x, high=x))
     runner.advance(lane, 1)
-    return np.array(jax.tree.leaves(runner.state(lane).witness))[:, 0]
+    fitness = np.array(jax.tree.leaves(runner.state(lane).witness))[:, 0]
+    return fitness, listed(lane.witness and lane.witness.residuals)
 
 
-def on_space(runner: Runner, space: Space, **changes: Any) -> Runner:
-    """The same job in another box."""
-    job = runner.job.replace(space=space, **changes)
-    return Runner(job, runner.objective, runner.seed, runner.layout)
+def _differ(stored: list[float], found: list[float], eps: float) -> bool:
+    if not stored or not found:  # the file is older than this test
+        return False
+    return len(stored) != len(found) or not np.allclose(found, stored, eps ** (2 / 3), 0)
 
 
-def contradiction(runner: Runner, run: int, state: State, exact: bool) -> str | None:
-    """What speaks against it, in words. ``exact`` if this very program wrote the state."""
+def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> str | None:
+    """What speaks against it, in words."""
+    state, eps = stored.state, float(np.finfo(runner.job.space.dtype).eps)
+    if _differ(stored.residuals.get("traced", []), traced_residuals(runner, domain), eps):
+        return "a constraint or its limits differ"
+    if stored.lineage is not None:  # an earlier format drew the first population in another way
+        method = runner.job.algorithm
+        method = method.replace(population=stored.lineage.get("population", method.population))
+        runner = _on_space(runner, domain.stored_space(), algorithm=method)
     first, best = (np.array(jax.tree.leaves(f))[:, 0] for f in (state.witness, state.best.fitness))
-    eps = np.finfo(first.dtype).eps
     # The best point may come from a batch of another shape, which rounds differently.
     scale = np.nan_to_num(np.abs(first), posinf=0) + np.arange(len(first))
-    points: list[Any] = [(None, first, 100 * eps if exact else eps**0.5, 0)]
-    if not runner.objective.noisy:
+    points: list[Any] = [(None, first, 100 * eps if stored.lineage is None else eps**0.5, 0)]
+    if not runner.evaluator.noisy:
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
-    for x, stored, rtol, atol in points:
-        found = _fitness(runner, run, x)
-        if len(found) > 1 and found[0] == np.inf and found[1] > 0:  # a barred point has no value
-            found[0] = stored[0]
-        if np.allclose(found, stored, rtol, atol, equal_nan=True):
+    for x, fitness, rtol, atol in points:
+        found, residuals = _evaluated(runner, run, x)
+        barred = len(found) > 1 and found[0] == np.inf and found[1] > 0  # so it has no value
+        agrees = np.isclose(found, fitness, rtol, atol, equal_nan=True)[int(barred) :].all()
+        if agrees and (
+            x is not None or not _differ(stored.residuals.get("host", []), residuals, eps)
+        ):
             continue
         # A function that disagrees with itself is noisy, and so cannot be told from another.
-        if not np.array_equal(found, _fitness(runner, run, x), equal_nan=True):
+        again = _evaluated(runner, run, x)
+        if not np.array_equal(found, again[0], equal_nan=True) or residuals != again[1]:
             return None
-        gave = f"one point gave {stored} there, and gives {found} here"
+        if agrees:
+            return "a constraint or its limits differ"
+        gave = f"one point gave {fitness} there, and gives {found} here"
         return f"the objective or a constraint differs: {gave}"
     return None

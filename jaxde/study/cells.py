@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde.core.bounds import make_domain
-from jaxde.core.files import digest
+from jaxde.backend.settings import shielded
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
-from jaxde.core.settings import shielded
-from jaxde.minimize import Watch, solve
+from jaxde.minimize import solve
 from jaxde.request import EVALS_PER_VARIABLE, make_request
+from jaxde.runtime.driver import Watch
+from jaxde.storage.files import digest
+from jaxde.variables.bounds import make_domain
 
 _COUNTS = ("fun", "nfev", "nit", "violation", "reached")
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from jaxde import problems as builtin
 from jaxde.core import checks
-from jaxde.core.bounds import make_domain
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
-from jaxde.request import Host, as_algorithm
+from jaxde.evaluate.host.function import Host
+from jaxde.request import as_algorithm
 from jaxde.study import plots, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Table
 from jaxde.study.statistics import Grid
 from jaxde.study.study import Experiment, Study, conduct
+from jaxde.variables.bounds import make_domain
 
 
 def _listed(kind: str, given: Any) -> list[Any]:

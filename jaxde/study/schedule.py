@@ -8,10 +8,11 @@ import cloudpickle
 import jax
 import numpy as np
 
-from jaxde.core import files
-from jaxde.core.settings import Settings
-from jaxde.minimize import progress_bar
-from jaxde.request import as_executor, is_lost_worker
+from jaxde.backend.processes import broadcast
+from jaxde.backend.settings import Settings
+from jaxde.evaluate.host.function import as_executor, is_lost_worker
+from jaxde.runtime.progress import progress_bar
+from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome, run_cell
 from jaxde.study.store import Store
 
@@ -52,15 +53,13 @@ def from_first_process(fetch: Callable[[], Any]) -> Any:
     """What ``fetch`` gives or raises in process 0, so that all processes run the same cells."""
     if jax.process_count() == 1:
         return fetch()
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
     try:
         found = fetch()
     except Exception as error:
         found = error
     data = np.frombuffer(cloudpickle.dumps(found), np.uint8)
-    data = np.resize(data, int(broadcast_one_to_all(np.int32(len(data)))))
-    found = cloudpickle.loads(np.asarray(broadcast_one_to_all(data), np.uint8).tobytes())
+    data = np.resize(data, int(broadcast(np.int32(len(data)))))
+    found = cloudpickle.loads(np.asarray(broadcast(data), np.uint8).tobytes())
     if isinstance(found, Exception):
         raise found
     return found

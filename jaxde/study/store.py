@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 import jaxde
-from jaxde.core import files
+from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")
@@ -59,19 +57,13 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = self.folder / "study.json"
         self._check(manifest, cells)
-        lock = filelock.FileLock(self.folder / ".lock", timeout=0)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise ValueError(f"another study is running in {self.folder}: wait for it") from None
-        try:
+        refusal = f"another study is running in {self.folder}: wait for it"
+        with files.locked(self.folder / ".lock", refusal):
             if not manifest.exists() or set(self._stored(manifest)) != set(cells):
                 header = {"cells": {name: cell.settings() for name, cell in cells.items()}}
                 files.write_atomically(manifest, files.stamp("study", header).encode())
             found = {name: self._load(name, cell) for name, cell in cells.items()}
             yield {name: outcome for name, outcome in found.items() if outcome is not None}
-        finally:
-            lock.release()
 
     def _stored(self, manifest: Path) -> dict[str, Any]:
         stored = files.unstamp(manifest, "study", manifest.read_bytes()).get("cells")

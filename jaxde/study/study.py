@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde.core import files
+from jaxde.storage import files
 from jaxde.study import report, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Section, Table

@@ -4,9 +4,10 @@ from typing import Any
 
 from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL, Shares
+from jaxde.core import checks
 from jaxde.core.capacity import MOST_DENSE
-from jaxde.core.protocol import Algorithm, Task, number, whole
-from jaxde.operators.local import Local
+from jaxde.core.protocol import Algorithm, Task, integer, number
+from jaxde.local.searches import Local
 
 _LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
 _SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
@@ -15,7 +16,14 @@ _FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compi
 _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
 _MATURE = 5_000  # evaluations a variable, with fewer of which DE does not converge
 _LARGE_GENERATIONS = 40  # for each variable, that the budget would give the large strategy
-_RIDERS = 3  # descents in a wide batch. With their gradients they cost about `descent_share`
+_DESCENTS = 3  # descents in a wide batch. With their gradients they cost about `descent_share`
+
+
+class _Default(str):
+    """A default that can be told from the same word given by the user."""
+
+
+_UNSET = _Default("midpoint")
 
 
 class Auto(Algorithm):
@@ -42,9 +50,9 @@ class Auto(Algorithm):
             0 it is 8 to 64, by the budget. Raise it to keep more workers busy.
         large_size: the large strategy's population; with 0, by the budget.
         population: the first population, which L-SRTDE begins with.
-        repair: unused; stray variables are drawn anew.
-        searches: unused.
-        differences: unused.
+        repair: has no effect, since stray variables are always drawn anew. Giving it warns.
+        searches: the same; they are chosen from the job.
+        differences: the same; they are taken wherever there is no gradient.
 
     >>> method = jaxde.algorithms.get("auto", large_share=0)
     >>> bool(jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method).fun < 1e-9)
@@ -53,20 +61,30 @@ class Auto(Algorithm):
 
     uses_gradient = True
 
+    repair: str = _UNSET
     descent_share: float = number(0.15, 0, 1)
     small_share: float = number(0.15, 0, 1)
     de_share: float = number(0.2, 0.001, 1)
     large_share: float = number(0.5, 0, 1)
     classic: float = number(0.5, 0, 1)
-    small_size: int = whole(0, least=0)
-    large_size: int = whole(0, least=0)
+    small_size: int = integer(0, least=0)
+    large_size: int = integer(0, least=0)
     searches: tuple[int, ...] = (DE,)  # stored studies name these two
     differences: bool = False
 
     def __post_init__(self) -> None:
+        unset = isinstance(self.repair, _Default)
         super().__post_init__()
         if not isinstance(self.searches, tuple) or not set(self.searches) <= set(range(4)):
             raise ValueError(f"searches is chosen from the job: leave out {self.searches!r}")
+        for name, given, instead in [
+            ("repair", not unset and self.repair != "redraw", "draws stray variables anew"),
+            ("searches", self.searches != (DE,), "chooses them; a share of 0 turns one off"),
+            ("differences", self.differences, "takes them wherever there is no gradient"),
+        ]:
+            if given:
+                checks.warn(f"{name} has no effect on auto, which always {instead}: leave it out")
+        vars(self)["repair"] = _UNSET if unset else self.repair
 
     def _evals(self, task: Task) -> int:
         return task.max_evals or 32 * (task.max_generations or 1)
@@ -88,7 +106,7 @@ class Auto(Algorithm):
         evals, width, modest = self._evals(task), self._width(task), task.dim <= MOST_DENSE
         local = Local.of(task, max(1, width // (task.dim + 1)))
         if not (local.differences or local.residuals):
-            local = local._replace(lanes=_RIDERS if width >= 32 else 1)
+            local = local._replace(lanes=_DESCENTS if width >= 32 else 1)
         large = self.large_size or min(evals // (_LARGE_GENERATIONS * task.dim), 25 * task.dim, 400)
         possible = {
             DESCENT: (modest or task.differentiable) and not task.noisy,

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde.algorithms.auto.schedule import ACCOUNTS, AXES
+from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context
-from jaxde.core.struct import take
-from jaxde.numerics.abreast import barrier
-from jaxde.operators.indices import rows
+from jaxde.numerics.control import barrier, when
+from jaxde.numerics.rows import rows, take
 
 _NEAR = 4  # one sweep in so many stays near the base; the others go anywhere in the range
 _DECADES = 4.0  # below the range, over which the near changes spread
@@ -92,3 +93,20 @@ class Axes(NamedTuple):
                 lesser > 100 * rounding, (self.additive + added.astype(a.dtype)) / 2, self.additive
             ),
         )
+
+
+class AxesSearch(Search):
+    field, accounts = "axes", (AXES,)
+
+    def start(self, population: Population, ctx: Context) -> Axes:
+        return Axes.start(population[0].x, ctx)
+
+    def propose(self, state: State, ctx: Context) -> Batch:
+        return state.axes.ask(self.plan.width, ctx)
+
+    def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
+        told = when(state.search == AXES, lambda axes: axes.tell(turn.own, ctx), state.axes)
+        return state._replace(axes=told)
+
+    def leads(self, state: State, ctx: Context) -> Array:
+        return state.axes.promising & (ACCOUNTS == AXES)

@@ -9,10 +9,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.algorithms.auto.schedule import CLASSIC
+from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
+from jaxde.numerics.control import when
+from jaxde.numerics.rows import rows
 from jaxde.operators import distinct, exponential
-from jaxde.operators.indices import rows
 from jaxde.operators.mutation import mutant
 
 _F = 0.3, 0.9  # drawn for each trial
@@ -49,3 +52,20 @@ class Classic(NamedTuple):
         gain, lag = parents.gain(trials.fitness).max(), parents.gain(ctx.best.fitness[None]).min()
         idle = jnp.where(self.filling | (gain > _HASTE * lag), 0, self.idle + 1)
         return type(self)(members, idle >= _PATIENCE, idle)
+
+
+class ClassicSearch(Search):
+    field, accounts = "classic", (CLASSIC,)
+
+    def start(self, population: Population, ctx: Context) -> Classic:
+        return Classic.start(population, self.plan.width)
+
+    def propose(self, state: State, ctx: Context) -> Batch:
+        return state.classic.ask(ctx)
+
+    def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
+        told = when(state.search == CLASSIC, lambda de: de.tell(turn.own, ctx), state.classic)
+        return state._replace(classic=told)
+
+    def has_settled(self, state: State) -> Array:
+        return state.classic.filling

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.algorithms.auto.schedule import DE
+from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.algorithms.l_srtde import LSRTDE
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
-from jaxde.core.struct import select
-from jaxde.numerics.abreast import when
+from jaxde.numerics.control import when
+from jaxde.numerics.rows import rows, select
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.fronts import Fronts
 
@@ -73,3 +75,25 @@ class Evolution(NamedTuple):
             fronts=blank.fronts._replace(newest=fronts.newest.replace(fitness=worst))
         )
         return select(done, blank, closed)._replace(filling=done)
+
+
+class EvolutionSearch(Search):
+    field, accounts = "evolution", (DE,)
+
+    def start(self, population: Population, ctx: Context) -> Evolution:
+        return Evolution.start(population, ctx)
+
+    def propose(self, state: State, ctx: Context) -> Batch:
+        return state.evolution.ask(self.plan.width, ctx)
+
+    def blank_notes(self, ctx: Context) -> object:
+        return rows(self.plan.width), [jnp.zeros(self.plan.width, ctx.space.dtype)]
+
+    def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
+        def tell(de: Evolution) -> Evolution:
+            return de.tell(turn.own, turn.notes[self.field], turn.cost, ctx)
+
+        return state._replace(evolution=when(state.search == DE, tell, state.evolution))
+
+    def has_settled(self, state: State) -> Array:
+        return state.evolution.filling

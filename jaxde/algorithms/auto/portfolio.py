@@ -1,65 +1,31 @@
-"""``auto``'s searches in one batch a step.
+"""``auto``'s searches in one batch a step. It goes to the one that is furthest behind its share."""
 
-The leading rows are the descents', if they have JAX's gradient. The rest go to whichever search is
-furthest behind its share. Descents that need differences or constraints take whole batches too.
-"""
-
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxde.algorithms.auto import starts
-from jaxde.algorithms.auto.axes import Axes
-from jaxde.algorithms.auto.classic import Classic
-from jaxde.algorithms.auto.evolution import Evolution
-from jaxde.algorithms.auto.schedule import (
-    AXES,
-    CLASSIC,
-    DE,
-    DESCENT,
-    LARGE,
-    SEARCHES,
-    SMALL,
-    Shares,
-)
-from jaxde.algorithms.auto.strategy import Strategy
-from jaxde.core.fitness import Fitness, Population
+from jaxde.algorithms.auto.axes import AxesSearch
+from jaxde.algorithms.auto.classic import ClassicSearch
+from jaxde.algorithms.auto.descents import DescentSearch
+from jaxde.algorithms.auto.evolution import EvolutionSearch
+from jaxde.algorithms.auto.regimes import StrategySearch
+from jaxde.algorithms.auto.schedule import ACCOUNTS, CLASSIC, DESCENT, RIVALS, SMALL, Claims, Shares
+from jaxde.algorithms.auto.search import Search, Turn
+from jaxde.algorithms.auto.search import State as State  # pickles name it here
+from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
-from jaxde.core.struct import select, take
-from jaxde.numerics.abreast import barrier, either, if_needed, when
-from jaxde.numerics.sorting import argmin
-from jaxde.operators.indices import rows
-from jaxde.operators.local import Local
+from jaxde.local.searches import Local
+from jaxde.numerics.control import barrier, either
+from jaxde.numerics.rows import rows, select, take
 from jaxde.operators.magnitude import sample_by_magnitude
 
-_FRESH = -1  # in place of a search: a new population for a DE
-_OPENING = 0.65  # of the budget, for which the first descent may have the batches to itself
-_VALLEY = 10  # lines for each variable. A descent in an ordinary basin needs fewer
-_ENDING = 0.98  # from here on, polishing the best point comes first
-# A search gives up once it gains, or spans, less than this share of its lag behind the best point.
-_SLOPED_HASTE, _COSTLY_HASTE = 0.001, 0.03
-_STRATEGY_HASTE, _PATIENT_HASTE = 0.02, 1e-6  # every fourth small run may follow a long valley
-
-
-class State(NamedTuple):
-    descents: Any  # this and the next three are None where the job rules them out
-    strategy: Any
-    evolution: Any
-    axes: Any
-    classic: Classic
-    search: Array  # whose batch is next
-    regime: Array  # of the strategy: SMALL or LARGE
-    sloped: Array  # whether the descents have rows in that batch
-    opening: Array  # the first descent is under way
-    settled: Array  # a DE has converged
-    spent: Array  # by search: shares of the budget,
-    runs: Array  # runs that have begun, or for the descents ended,
-    records: Fitness  # and the best values
-    polished: Fitness  # the best point, as a descent last began there or led to it
-    clock: Array  # the progress after the last batch
+SEARCHES = DescentSearch, StrategySearch, EvolutionSearch, AxesSearch, ClassicSearch
 
 
 class Portfolio(Algorithm):
@@ -73,11 +39,15 @@ class Portfolio(Algorithm):
     batches: float = 1.0  # in a generation of the large strategy
     width: int = 0  # the rows of every search but the descents
     local: Local = None  # type: ignore[assignment]
-    searches: tuple[int, ...] = ()
+    searches: tuple[int, ...] = ()  # the accounts that the job allows
     noisy: bool = False
 
     @property
-    def _riders(self) -> int:
+    def _searches(self) -> list[Search]:
+        return [kind(self) for kind in SEARCHES if kind.accounts[0] in self.searches]
+
+    @property
+    def extra_rows(self) -> int:
         """The descents' rows in the others' batches."""
         alone = self.local.differences or self.local.residuals or DESCENT not in self.searches
         return 0 if alone else self.local.rows
@@ -87,20 +57,17 @@ class Portfolio(Algorithm):
         return sample_by_magnitude(ctx.rng, ctx.space, self.population)
 
     def init(self, population: Population, ctx: Context) -> State:
-        first, no, has = population[0], jnp.array(False), self.searches
-        zeros, worst = jnp.zeros(len(SEARCHES), ctx.space.dtype), first.fitness.only(False)
-        opening = (self.shares.descent > 0) & (DESCENT in has)
+        zeros, worst = jnp.zeros(len(ACCOUNTS), ctx.space.dtype), population.fitness[0].only(False)
+        opening = jnp.asarray(self.shares.descent > 0) & (DESCENT in self.searches)
+        own = dict.fromkeys(kind.field for kind in SEARCHES)
+        own |= {search.field: search.start(population, ctx) for search in self._searches}
         return State(
-            self.local.blank(first) if DESCENT in has else None,
-            Strategy.blank(first) if SMALL in has else None,
-            Evolution.start(population, ctx) if DE in has else None,
-            Axes.start(first.x, ctx) if AXES in has else None,
-            Classic.start(population, self.width),
+            **own,
             search=jnp.int32(jnp.where(opening, DESCENT, CLASSIC)),
             regime=jnp.int32(SMALL),
             sloped=opening,
             opening=opening,
-            settled=no,
+            settled=jnp.array(False),
             spent=zeros,
             runs=zeros,
             records=jax.tree.map(lambda a: a + zeros, worst),
@@ -109,197 +76,86 @@ class Portfolio(Algorithm):
         )
 
     def phases(self) -> tuple[Phase, ...]:
-        return (
-            Phase(self.ask, self.tell, gradient=self.local.sloped * (DESCENT in self.searches)),
-        )
+        gradients = self.local.gradients * (DESCENT in self.searches)
+        return (Phase(self.ask, self.tell, gradient=gradients),)
 
-    def _ask_population(self, state: State, ctx: Context) -> tuple[Array, Any]:
-        n, search = self.width, jnp.where(state.search == LARGE, SMALL, state.search)
-        asks = {
-            _FRESH: lambda: Batch(sample_by_magnitude(ctx.rng, ctx.space, n)),
-            SMALL: lambda: state.strategy.ask(n, ctx),
-            DE: lambda: state.evolution.ask(n, ctx),
-            AXES: lambda: state.axes.ask(n, ctx),
-            CLASSIC: lambda: state.classic.ask(ctx),
-        }
-        zeros = jnp.zeros((n, ctx.space.dim), ctx.space.dtype)
-        blank = {SMALL: (zeros, zeros), DE: (rows(n), [zeros[:, 0]])}
+    def _ask_population(self, state: State, ctx: Context) -> tuple[Array, dict[str, Any]]:
+        """The batch of the search whose turn it is; random points if that has settled."""
+        searches = [search for search in self._searches if DESCENT not in search.accounts]
+        blank = {search.field: search.blank_notes(ctx) for search in searches}
 
-        def branch(search: int) -> tuple[Array, Any]:
-            batch = asks[search]()
-            return batch.x, {k: batch.notes if k == search else notes for k, notes in blank.items()}
+        def fresh() -> tuple[Array, dict[str, Any]]:
+            return sample_by_magnitude(ctx.rng, ctx.space, self.width), blank
 
-        fresh = (search == CLASSIC) & state.classic.filling
-        if state.evolution is not None:
-            fresh |= (search == DE) & state.evolution.filling
-        kinds = [kind for kind in asks if kind in (_FRESH, *self.searches)]
-        which = jnp.sum(
-            np.array(kinds[1:], np.int32) <= jnp.where(fresh, _FRESH, search), dtype=jnp.int32
-        )
-        return either(which, [lambda kind=kind: branch(kind) for kind in kinds])  # type: ignore[misc]
+        def proposed(search: Search) -> tuple[Array, dict[str, Any]]:
+            batch = search.propose(state, ctx)
+            return batch.x, blank | {search.field: batch.notes}
+
+        which = jnp.int32(0)
+        for branch, search in enumerate(searches, 1):
+            due = functools.reduce(jnp.bitwise_or, [state.search == a for a in search.accounts])
+            settled = search.has_settled(state)
+            which = jnp.where(due if settled is None else due & ~settled, branch, which)
+        branches: list[Callable[[], Any]] = [functools.partial(proposed, s) for s in searches]
+        return either(which, [fresh, *branches])
 
     def ask(self, state: State, ctx: Context) -> Batch:
         x, notes = self._ask_population(state, ctx)
         if state.descents is None:
             return Batch(x, notes=notes)
-        local, unpolished = self.local, ctx.best.fitness < state.polished
-        begin = if_needed(
-            lambda: state.sloped & ~state.descents.going.all(),
-            lambda _: starts.of_descents(local.lanes, unpolished, ctx),
-            state.descents.point.x,
-        )
-        own, offset = (
-            local.ask(state.descents, begin, ctx),
-            jnp.where(state.sloped, self._riders, 0),
-        )
-        place = rows(max(self.width + self._riders, local.rows))
+        own, leading = DescentSearch(self).propose(state, ctx), self.local.rows
+        offset = jnp.where(state.sloped, self.extra_rows, 0)
+        place = rows(max(self.width + self.extra_rows, leading))
         x = select(
-            state.sloped & (place < local.rows),
-            take(barrier(own.x), jnp.minimum(place, local.rows - 1)),
+            state.sloped & (place < leading),
+            take(barrier(own.x), jnp.minimum(place, leading - 1)),
             take(x, jnp.clip(place - offset, 0, self.width - 1)),
         )
         assert own.size is not None
         size = jnp.where(state.search == DESCENT, own.size, self.width + offset)
         return Batch(x, notes=notes, size=size, sloped=state.sloped)
 
-    def tell(self, state: State, trials: Population, notes: Any, ctx: Context) -> State:
-        before, first = ctx.best, trials.fitness.argbest()
-        ctx = ctx._replace(
-            best=barrier(select(trials.fitness[first] < before.fitness, trials[first], before))
-        )
-        search, cost = state.search, ctx.progress - state.clock
-        offset: Any = jnp.where(state.sloped, self._riders, 0) if self._riders else 0
+    def tell(self, state: State, trials: Population, notes: dict[str, Any], ctx: Context) -> State:
+        before, leader = ctx.best, trials.fitness.argbest()
+        best = select(trials.fitness[leader] < before.fitness, trials[leader], before)
+        ctx = ctx._replace(best=barrier(best))
+        offset = jnp.where(state.sloped, self.extra_rows, 0) if self.extra_rows else 0
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, self.width), trials)
-        riding = (
-            cost * (2 * offset).astype(cost.dtype) / (self.width + 2 * self._riders)
-            if self._riders
-            else 0
-        )
-        top = own.fitness[own.fitness.argbest()][None]
-        state = state._replace(
-            classic=when(search == CLASSIC, lambda de: de.tell(own, ctx), state.classic),
-            spent=state.spent
-            + jnp.where(search == SEARCHES, cost - riding, 0)
-            + jnp.where(SEARCHES == DESCENT, riding, 0),
-            records=select((search == SEARCHES) & (top < state.records), top, state.records),
-            clock=ctx.progress,
-        )
-        if state.descents is not None:
-            state = self._tell_descents(state, trials, before.fitness, first, ctx)
-        if state.axes is not None:
-            state = state._replace(
-                axes=when(search == AXES, lambda a: a.tell(own, ctx), state.axes)
-            )
-        if state.evolution is not None:
-            evolution = when(
-                search == DE, lambda de: de.tell(own, notes[DE], cost, ctx), state.evolution
-            )
-            state = state._replace(evolution=evolution)
-        if state.strategy is not None:
-            patient = (state.regime == SMALL) & (state.runs[SMALL].astype(jnp.int32) & 3 == 1)
-            haste = 0 if self.noisy else jnp.where(patient, _PATIENT_HASTE, _STRATEGY_HASTE)
-            strategy = when(
-                search == state.regime,
-                lambda s: s.tell(own.fitness, notes[SMALL], haste, ctx),
-                state.strategy,
-            )
-            state = state._replace(strategy=strategy if self.noisy else strategy.narrowed())
+        turn = Turn(trials, own, notes, ctx.progress - state.clock, before.fitness, leader)
+        state = self._charged(state, turn, offset)._replace(clock=ctx.progress)
+        for search in self._searches:
+            state = search.absorb(state, turn, ctx)
         settled = state.settled | (state.evolution or state.classic).filling
         return self._scheduled(state._replace(settled=settled), ctx)
 
-    def _tell_descents(
-        self, state: State, trials: Population, before: Fitness, first: Array, ctx: Context
-    ) -> State:
-        local, sloped = self.local, state.sloped
-        haste = _SLOPED_HASTE if self._riders else _COSTLY_HASTE
-        descents = when(sloped, lambda s: local.tell(s, trials, ctx, haste), state.descents)
-        polished = select(sloped & ~state.descents.going[0], before, state.polished)
-        if not self._riders:  # a cheap descent is worth repeating, with a fresh memory
-            led = sloped & (first < local.rows) & (ctx.best.fitness < before)
-            polished = select(led, ctx.best.fitness, polished)
-        ended = sloped & ~descents.going
-        return state._replace(
-            descents=descents,
-            polished=polished,
-            opening=state.opening & ~ended[0] & (ctx.progress < _OPENING),
-            runs=state.runs + jnp.where(SEARCHES == DESCENT, ended.sum(dtype=state.runs.dtype), 0),
+    def _charged(self, state: State, turn: Turn, extra: ArrayLike) -> State:
+        """With the batch entered in the accounts. A descent's row costs twice, for its gradient."""
+        mine, top = state.search == ACCOUNTS, turn.own.fitness[turn.own.fitness.argbest()][None]
+        theirs = (
+            turn.cost * jnp.asarray(2 * extra, turn.cost.dtype) / (self.width + 2 * self.extra_rows)
         )
-
-    def _weights(self, state: State, ctx: Context) -> Array:
-        leading = state.records.only(np.isin(SEARCHES, (DE, LARGE, CLASSIC))).argbest() == SEARCHES
-        leading &= np.isin(SEARCHES, (DE, LARGE, CLASSIC))
-        if state.strategy is not None:
-            holds = (state.regime == SMALL) & (state.strategy.record <= ctx.best.fitness)
-            leading |= holds & (SEARCHES == SMALL)
-        if state.axes is not None:
-            leading |= state.axes.promising & (SEARCHES == AXES)
-        facts = bool(self.local.residuals), ctx.space.integers is not None, ctx.tol is not None
-        return barrier(self.shares.weights(self.searches, leading, ctx.space.dim, *facts))
+        spent = state.spent + jnp.where(mine, turn.cost - theirs, 0)
+        return state._replace(
+            spent=spent + jnp.where(ACCOUNTS == DESCENT, theirs, 0),
+            records=select(mine & (top < state.records), top, state.records),
+        )
 
     def _scheduled(self, state: State, ctx: Context) -> State:
-        """With the next batch given to the search that is furthest behind its share."""
-        weights, spent, waiting = (
-            self._weights(state, ctx),
-            state.spent,
-            (SEARCHES == DESCENT) & (self._riders > 0),
-        )
-        if state.strategy is not None:
-            # The two regimes pool their shares, since one run must end before the other begins.
-            state, regimes = self._restarted(state, weights, ctx), np.isin(SEARCHES, (SMALL, LARGE))
-            spent, weights = (jnp.where(regimes, a[SMALL] + a[LARGE], a) for a in (spent, weights))
-            waiting |= regimes & ((state.regime != SEARCHES) | ~state.strategy.going)
-        search = argmin(jnp.where((weights > 0) & ~waiting, spent / weights, jnp.inf))
-        if state.descents is None:
-            return state._replace(search=search)
-        ending = (
-            ctx.progress > _ENDING if ctx.tol is None else (ctx.progress > _ENDING) | state.settled
-        )
-        urgent = ending & self._unfinished(state, ctx)
-        alone = self._is_crawling(state, ctx) if self._riders else urgent
-        search = jnp.where(state.opening | alone, DESCENT, search)
-        room = ctx.remaining >= 2 * self.local.sloped
-        search = jnp.where((search == DESCENT) & ~room, CLASSIC, search)
-        sloped = search == DESCENT
-        if self._riders:
-            sloped |= room & (urgent | (state.spent[DESCENT] < self.shares.descent * ctx.progress))
-        return state._replace(search=search, sloped=sloped)
-
-    def _is_crawling(self, state: State, ctx: Context) -> Array:
-        """Whether a descent is in so long a valley that it needs more than its share."""
-        long = state.descents.going & (state.descents.lines > _VALLEY * (ctx.space.dim + 2))
-        return long[0] & (state.spent[DESCENT] < _OPENING)
-
-    def _unfinished(self, state: State, ctx: Context) -> Array:
-        """Whether the best point waits for a descent, or one is under way from it."""
-        best, descents = ctx.best.fitness, state.descents
-        under_way = descents.going[0] & (descents.point.fitness[0] <= best)
-        return (self.shares.descent > 0) & ((best < state.polished) | under_way)
-
-    def _restarted(self, state: State, weights: Array, ctx: Context) -> State:
-        """With the strategy started again if it has ended, in the regime that is further behind."""
-        spent, warm = (
-            state.spent,
-            DESCENT in self.searches and self.local.differences and not self.local.residuals,
-        )
-        large = (spent[LARGE] * weights[SMALL] < spent[SMALL] * weights[LARGE]) | (
-            weights[SMALL] == 0
-        )
-        due = ~state.strategy.going & ~state.opening & (weights[SMALL] + weights[LARGE] > 0)
-
-        def restart(_: Strategy) -> Strategy:
-            inverse = state.descents.memory[0] if warm else None
-            return starts.of_strategy(large, self.batches, state.runs[SMALL], inverse, ctx)
-
-        regime = jnp.where(due, jnp.where(large, LARGE, SMALL), state.regime)
-        runs = state.runs + (due & (regime == SEARCHES)).astype(state.runs.dtype)
-        return state._replace(strategy=when(due, restart, state.strategy), regime=regime, runs=runs)
+        leading = (state.records.only(RIVALS).argbest() == ACCOUNTS) & RIVALS
+        for search in self._searches:
+            leading |= search.leads(state, ctx)
+        facts = bool(self.local.residuals), ctx.space.integers is not None, ctx.tol is not None
+        weights = barrier(self.shares.weights(self.searches, leading, ctx.space.dim, *facts))
+        claims = Claims(state.spent, weights, np.zeros(len(ACCOUNTS), bool))
+        for search in self._searches:
+            state, claims = search.prepared(state, claims, ctx)
+        state = state._replace(search=claims.furthest_behind())
+        return state if state.descents is None else DescentSearch(self).scheduled(state, ctx)
 
     def converged(self, state: State, ctx: Context) -> Array:
-        return (
-            state.settled
-            if state.descents is None
-            else state.settled & ~self._unfinished(state, ctx)
-        )
+        if state.descents is None:
+            return state.settled
+        return state.settled & ~DescentSearch(self).is_unfinished(state, ctx)
 
     def members(self, state: State) -> Any:
         return (

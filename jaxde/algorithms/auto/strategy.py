@@ -12,21 +12,19 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
-from jaxde.core.struct import select, take
-from jaxde.numerics.abreast import barrier, is_on_cpu, is_tuned
-from jaxde.numerics.inlining import scan
+from jaxde.numerics.control import barrier
+from jaxde.numerics.rows import select, take
 from jaxde.numerics.sorting import inverse
+from jaxde.numerics.sums import product
 
 _MARGIN = 0.05  # the share of the box, at each bound, in which the map into it is curved
-_SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
 _LARGE_AGE = 40  # generations a variable. After that a large one is only crawling along a valley
 _CHOSEN = 0.1  # of its first step size, below which a large run has chosen its basin
-_AT_ONCE = 8  # terms of a product in one pass
 
 
 class _Rates(NamedTuple):
@@ -54,21 +52,6 @@ def _rates(n: int, batches: Array, dim: int) -> _Rates:
     path = (mass + 2) / (dim + mass + 5)
     damping = 1 + path + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
     return _Rates(mass, path, damping, rank_one, rank_mu, negative)
-
-
-def _product(a: Array, b: Array) -> Array:
-    if not is_on_cpu() or a.size * b.shape[1] > _SMALL_PRODUCT:
-        return jnp.matmul(a, b, precision="highest")
-
-    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        for column, row in zip(*(lax.split(part, [1] * few) for part in pair), strict=True):
-            total = lax.add(total, lax.mul(column.reshape(-1, 1), row))
-        return total, None
-
-    few = max(k for k in range(1, 1 + _AT_ONCE) if len(b) % k == 0) if is_tuned() else 1
-    wide = jnp.pad(b, ((0, 0), (0, -b.shape[1] % 8 * is_tuned())))  # whole vectors
-    pairs = a.T.reshape(-1, few, len(a)), wide.reshape(-1, few, wide.shape[1])
-    return scan(add, jnp.zeros((len(a), wide.shape[1]), a.dtype), pairs)[0][:, : b.shape[1]]
 
 
 def _margin(space: Space) -> Array:
@@ -137,7 +120,7 @@ class Strategy(NamedTuple):
     def ask(self, n: int, ctx: Context) -> Batch:
         """``n`` samples, with their deviates as notes."""
         z = barrier(ctx.rng.normal(n * len(self.mean))).reshape(n, -1)
-        steps = _product(z, self.shape)
+        steps = product(z, self.shape)
         x = _into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
         return Batch(x, notes=(z, steps))
 
@@ -152,8 +135,8 @@ class Strategy(NamedTuple):
         good, bad = take([w.astype(z.dtype) for w in _weights(n)], ranks)
         rates = barrier(_rates(n, self.batches, dim))
         weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
-        drift = barrier(self.drift + _product(jnp.asarray(good)[None], z)[0] / self.batches)
-        stretch = self.stretch + _product((weights[:, None] * z).T, steps) / self.batches
+        drift = barrier(self.drift + product(jnp.asarray(good)[None], z)[0] / self.batches)
+        stretch = self.stretch + product((weights[:, None] * z).T, steps) / self.batches
         top, middle = fitness[order[0]], fitness[order[n // 2]]
         better = top < self.record
         gathered = self._replace(
@@ -175,7 +158,7 @@ class Strategy(NamedTuple):
         path = (1 - rates.path) * self.path + jnp.sqrt(
             rates.path * (2 - rates.path) * rates.mass
         ) * self.drift
-        along, step = _product(jnp.stack([path, self.drift]), self.shape)
+        along, step = product(jnp.stack([path, self.drift]), self.shape)
         keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
         shape = keep * self.shape + rates.rank_mu / 2 * self.stretch
         shape = barrier(shape + rates.rank_one / 2 * path[:, None] * along[None])

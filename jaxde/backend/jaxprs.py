@@ -1,0 +1,99 @@
+"""Looking into JAX's traced programs, and running them with changes."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+
+from jaxde.backend.fallback import or_plain
+
+try:  # `jax.extend` offers the same objects, but takes longer to import than all of jaxde
+    from jax._src.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+except ImportError:
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+try:
+    from jax._src.source_info_util import user_context
+except ImportError:  # an error then points to our line, and not to the user's
+    user_context = contextlib.nullcontext  # type: ignore[assignment, misc]
+
+__all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "jaxprs_in_params"]
+
+# Given an equation's number, the equation and its inputs, a rule gives the outputs.
+Rule = Callable[[int, JaxprEqn, list[Any]], Sequence[Any]]
+
+
+def equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[JaxprEqn, float]]:
+    """Every equation, nested ones too, with a guess at how often it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        loops = 100 if equation.primitive.name == "while" else equation.params.get("length", 1)
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner, repeats * loops)
+
+
+def extent(equation: JaxprEqn, variables: Sequence[Any] = ()) -> int:
+    """The number of entries in the largest array that an equation touches, or of these."""
+    variables = variables or (*equation.invars, *equation.outvars)
+    return max((math.prod(getattr(v.aval, "shape", ())) for v in variables), default=0)
+
+
+@functools.cache
+def primitives_of(example: Callable[[], object]) -> frozenset[str]:
+    """The names of the operations that it uses, whatever this JAX calls them."""
+    return frozenset(e.primitive.name for e, _ in equations(jax.make_jaxpr(example)()))
+
+
+def bind(equation: JaxprEqn, inputs: list[Any], params: Any = None) -> list[Any]:
+    """Run one equation on these inputs. An error points to the line that it was traced from."""
+    primitive = equation.primitive
+    with user_context(equation.source_info.traceback), equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params or equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+class Interpreter:
+    """The values of a jaxpr's variables while it runs. ``inputs`` begin with its constants."""
+
+    def __init__(self, jaxpr: Jaxpr, inputs: Iterable[Any]) -> None:
+        self.jaxpr = jaxpr
+        self.values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(self, atoms: Iterable[Any]) -> list[Any]:
+        """The values of variables and literals."""
+        return [atom.val if isinstance(atom, Literal) else self.values[atom] for atom in atoms]
+
+    def write(self, variables: Iterable[Var], values: Iterable[Any]) -> None:
+        """Give variables their values."""
+        self.values.update(zip(variables, values, strict=True))
+
+    def run(self, rule: Rule) -> list[Any]:
+        """The outputs, with each equation computed by the rule."""
+        for index, equation in enumerate(self.jaxpr.eqns):
+            self.write(equation.outvars, rule(index, equation, self.read(equation.invars)))
+        return self.read(self.jaxpr.outvars)
+
+
+def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    """Run a jaxpr as it is, by JAX's own interpreter."""
+    consts, args = inputs[: len(jaxpr.constvars)], inputs[len(jaxpr.constvars) :]
+    if hasattr(jax.core, "eval_jaxpr"):
+        return jax.core.eval_jaxpr(jaxpr, consts, *args)
+    from jax.extend.core import jaxpr_as_fun
+
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*args)
+
+
+@functools.cache
+def can_interpret() -> bool:
+    """Whether ``bind`` works with this JAX."""
+
+    def tried() -> bool:
+        jaxpr = jax.make_jaxpr(jax.lax.neg)(1.0).jaxpr
+        jax.make_jaxpr(lambda a: Interpreter(jaxpr, [a]).run(lambda _, *rest: bind(*rest)))(1.0)
+        return True
+
+    return or_plain("the interpreter of jaxprs", tried, lambda: False)

@@ -1,0 +1,193 @@
+"""Compiling stretches of small operations as single CPU kernels.
+
+XLA launches each operation of a generation apart, which costs more than they do. It emits a call
+as one kernel if the call bears an attribute that it does not document. That emitter ends the
+process on what it does not expect, such as a parameter that nothing uses. In a user's program we
+can know neither what XLA will fold into a kernel nor with which options, so kernels appear only in
+programs that ``compiler.py`` compiles. JAXDE_KERNELS=0 turns them off there too.
+"""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxde.backend import jaxprs, layout
+from jaxde.backend.jaxprs import ClosedJaxpr, Interpreter, Jaxpr, JaxprEqn, Var, equations, extent
+from jaxde.backend.tracing import staged
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+# A failure would be an abort, which cannot be caught. So only tested versions are admitted.
+AVAILABLE = (
+    jax.__version_info__ < (0, 13) and layout.IS_KEYED and os.environ.get("JAXDE_KERNELS") != "0"
+)
+
+_LARGEST = 2**17  # entries; beyond this, threads pay
+_SHORTEST = 4  # operations that are worth a kernel
+_PLAIN = frozenset(
+    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
+    clamp ceil concatenate cond convert_element_type copy cos cumsum custom_jvp_call
+    custom_vmap_call platform_index div
+    dynamic_slice dynamic_update_slice eq erf_inv exp expm1 floor gather ge gt integer_pow iota
+    is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not one_minus_square
+    optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    tile transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
+)
+
+
+def _marked(value: T, **attributes: str) -> T:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(value, inlineable="false", **attributes)
+
+
+@staged
+@jax.jit
+def _same(value: Any) -> Any:
+    return value
+
+
+def opaque(value: T) -> T:
+    """The same value, through a call that XLA cannot see into."""
+    return _marked(_same(value))
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    """Whether a kernel may hold it, and all within it."""
+
+    def allowed(e: JaxprEqn) -> bool:
+        name = e.primitive.name
+        inner_product = name == "dot_general" and not getattr(e.outvars[0].aval, "shape", ())
+        is_kernel = e.params.get("name") == "as_kernel"  # none within another
+        fits = extent(e) <= _LARGEST and not e.effects
+        return (name in _PLAIN or inner_product) and fits and not is_kernel
+
+    inner = (e for jaxpr in jaxprs.jaxprs_in_params(equation.params) for e, _ in equations(jaxpr))
+    return all(map(allowed, (equation, *inner)))
+
+
+def _variables(atoms: Iterable[Any]) -> dict[Var, None]:
+    return dict.fromkeys(atom for atom in atoms if isinstance(atom, Var))
+
+
+@functools.cache
+@staged
+def _example_call() -> JaxprEqn:
+    return jax.make_jaxpr(jax.jit(lambda a: a + a))(0).eqns[0]
+
+
+def _call(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    """What ``jit(eval_jaxpr)`` gives, without tracing every equation a second time.
+
+    It copies a ``jit`` of one input and one output, with the parameters that describe those
+    (``in_shardings``, ``out_layouts`` and so on) repeated for each of ours.
+    """
+    counts = {"in": len(inputs), "donated": len(inputs), "out": len(jaxpr.outvars)}
+    params: dict[str, Any] = {**_example_call().params, "jaxpr": ClosedJaxpr(jaxpr, [])}
+    for name in params:
+        if (side := name.split("_")[0]) in counts:
+            params[name] *= counts[side]
+    return _example_call().primitive.bind(*inputs, **params)
+
+
+def _kernel(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    def as_kernel(*inputs: Any) -> list[Any]:
+        # The first barrier uses every parameter. Without the second, a kernel could end in a loop
+        # that XLA has split among threads, on which it fails too.
+        return opaque(_call(jaxpr, opaque(list(inputs))))
+
+    # XLA folds a constant operand into the call, and would leave its parameter unused.
+    return _marked(staged(jax.jit(as_kernel))(*opaque(inputs)), xla_cpu_small_call="true")
+
+
+class _Trace(NamedTuple):
+    """A function of one pytree, traced."""
+
+    jaxpr: Jaxpr
+    consts: list[Any]
+    outputs: Any  # their structure
+
+    @classmethod
+    def of(cls, fun: Callable[[S], object], value: S) -> "_Trace":
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(value)
+        jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
+        return cls(jaxpr, closed.consts, jax.tree.structure(shapes))
+
+    @property
+    def is_plain(self) -> bool:
+        return all(map(_is_plain, self.jaxpr.eqns))
+
+    def _part(self, **changes: Any) -> Jaxpr:
+        unnamed = self.jaxpr.debug_info.with_unknown_names()
+        return self.jaxpr.replace(constvars=[], debug_info=unnamed, **changes)
+
+    def as_it_is(self, value: object) -> Any:
+        """The function's outputs, for use within a kernel."""
+        jaxpr = self._part(invars=[*self.jaxpr.constvars, *self.jaxpr.invars])
+        return self.outputs.unflatten(_call(jaxpr, [*self.consts, *jax.tree.leaves(value)]))
+
+    def in_kernels(self, value: object, shortest: int = _SHORTEST) -> Any:
+        """The same, with each stretch of at least so many plain equations as one kernel."""
+        run = Interpreter(self.jaxpr, (*self.consts, *jax.tree.leaves(value)))
+        grouped = itertools.groupby(self.jaxpr.eqns, _is_plain)
+        stretches = [(plain, list(eqns)) for plain, eqns in grouped]
+        for index, (plain, eqns) in enumerate(stretches):
+            later = (v for _, rest in stretches[index + 1 :] for e in rest for v in e.invars)
+            needed = _variables([*later, *self.jaxpr.outvars])
+            reads = [v for v in _variables(v for e in eqns for v in e.invars) if v in run.values]
+            writes = [v for e in eqns for v in e.outvars if v in needed]
+            effects = set().union(*(e.effects for e in eqns))
+            part = self._part(invars=reads, outvars=writes, eqns=eqns, effects=effects)
+            compute = _kernel if plain and len(eqns) >= shortest else jaxprs.evaluate
+            run.write(writes, compute(part, run.read(reads)))
+        return self.outputs.unflatten(run.read(self.jaxpr.outvars))
+
+
+def fused(fun: Callable[[S], T], inner: bool = False) -> Callable[[S], T]:
+    """``fun``, with each stretch between sorts, matrix products and the like as one kernel.
+
+    An ``inner`` function that has none of these is left to the kernel round it.
+    """
+
+    def wrapped(value: S) -> T:
+        if not layout.current().fused:
+            return fun(value)
+        trace = _Trace.of(fun, value)
+        return trace.as_it_is(value) if inner and trace.is_plain else trace.in_kernels(value)
+
+    return wrapped
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop`` as one kernel if its body allows, and else with a fused body."""
+    trace = _Trace.of(body, state)
+    if not trace.is_plain:
+        return jax.lax.while_loop(going, trace.in_kernels, state)
+    loop = functools.partial(jax.lax.while_loop, going, trace.as_it_is)
+    return _Trace.of(loop, state).in_kernels(state, shortest=1)
+
+
+def once(condition: Any, fun: Callable[[T], T], value: T, inner: bool) -> T:
+    """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
+    trace = _Trace.of(fun, value)
+
+    def body(pair: tuple[Any, T]) -> tuple[Any, T]:
+        # Tied to the loop's own flag, or XLA would compute what it can before the loop, always.
+        due, consts = opaque((pair[0], list(trace.consts)))
+        tied = trace._replace(consts=consts)
+        return ~due, (tied.as_it_is if trace.is_plain else tied.in_kernels)(pair[1])
+
+    def loop(pair: tuple[Any, T]) -> tuple[Any, T]:
+        return staged(jax.lax.while_loop)(lambda pair: pair[0], body, pair)
+
+    start = condition, value
+    return (loop(start) if inner else _Trace.of(loop, start).in_kernels(start, shortest=1))[1]

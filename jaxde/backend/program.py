@@ -1,0 +1,192 @@
+"""A traced function apart from its data. Equal programs are one object, and share compiled code."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxde.backend import identity
+from jaxde.backend.jaxprs import (
+    Interpreter,
+    JaxprEqn,
+    Literal,
+    bind,
+    can_interpret,
+    equations,
+    evaluate,
+    extent,
+    primitives_of,
+)
+from jaxde.backend.substitution import SLOW
+
+_MOST_LITERALS = 256  # beyond this a program is an unrolled loop, which constants keep small
+_KEPT = 128
+
+Place = tuple[int, int]  # of an equation, and of one of its inputs
+
+_programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _is_division(equation: Any, operand: int) -> bool:
+    return equation.primitive.name == "div" and operand == 1
+
+
+def _literals(jaxpr: Any) -> dict[Place, Any]:
+    """The float literals, such as a number that a lambda closes over, which become data."""
+    # XLA turns a power with a constant exponent into products and roots.
+    exponents = {id(e.invars[1]) for e in jaxpr.eqns if e.primitive.name == "pow"}
+    found = {}
+    for index, equation in enumerate(jaxpr.eqns):
+        for operand, atom in enumerate(equation.invars):
+            kind: Any = atom.aval
+            if not isinstance(atom, Literal) or kind.shape or kind.dtype.kind != "f":
+                continue
+            if id(atom) in exponents or any(id(v) in exponents for v in equation.outvars):
+                continue
+            value = kind.dtype.type(atom.val)
+            if _is_division(equation, operand):  # as XLA does for a constant divisor
+                if not np.finfo(value.dtype).tiny <= abs(value) <= 1 / np.finfo(value.dtype).tiny:
+                    continue
+                value = 1 / value
+            found[index, operand] = value
+    return found if len(found) <= _MOST_LITERALS else {}
+
+
+def _by_type(literals: dict[Place, Any]) -> list[dict[Place, Any]]:
+    groups: dict[Any, dict[Place, Any]] = {}
+    for place, value in literals.items():
+        groups.setdefault(value.dtype, {})[place] = value
+    return list(groups.values())
+
+
+def _writes() -> None:
+    from jax.experimental import io_callback
+
+    io_callback(print, None)
+
+
+class Program:
+    """``program(data, x)``, or ``program(data, x, key)``, for one flat point.
+
+    ``data`` holds the arrays that the function closes over, its ``args``, and then its literals.
+    """
+
+    def __init__(self, jaxpr: Any, places: list[list[Place]], keyed: bool) -> None:
+        self.jaxpr, self.places, self.keyed = jaxpr, places, keyed
+        self.shape: tuple[int, ...] = jaxpr.outvars[0].aval.shape
+        found = list(equations(jaxpr))
+        self.work = sum(extent(equation) * repeats for equation, repeats in found)
+        self.peak = max((extent(equation, equation.outvars) for equation, _ in found), default=0)
+        self._names = {equation.primitive.name for equation, _ in found}
+        self.has_slow_functions = not self._names.isdisjoint(SLOW)
+        self.has_own_rules = any(map(identity.has_rules, self._names))
+        self.reverse_only = any(name.startswith("custom_vjp") for name in self._names)
+        self.draws = any(name.startswith(("random_", "threefry", "rng_")) for name in self._names)
+        # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
+        self.sequential = bool(jaxpr.effects and self._names & primitives_of(_writes))
+        self.explicit_axes = jax.sharding.get_abstract_mesh().explicit_axes
+        data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
+        self.specs = [v.aval.sharding.spec for v in data] + [PartitionSpec()] * len(places)
+        self.repeats: dict[object, tuple[list[bytes], int]] = {}  # see `tracer._is_in_doubt`
+
+    def __call__(self, data: list[Any], x: Array, key: Array | None = None) -> Array:
+        jaxpr, consts, count = self.jaxpr, len(self.jaxpr.constvars), len(data) - len(self.places)
+        leading = [x.astype(jaxpr.invars[0].aval.dtype), key][: 1 + self.keyed]
+        inputs = [*data[:consts], *leading, *data[consts:count]]
+        lifted = {
+            place: jax.lax.index_in_dim(numbers, i, keepdims=False)
+            for places, numbers in zip(self.places, data[count:], strict=True)
+            for i, place in enumerate(places)
+        }
+
+        def rule(index: int, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+            inputs = [lifted.get((index, i), value) for i, value in enumerate(inputs)]
+            inverted = (index, 1) in lifted and _is_division(equation, 1)
+            return [jax.lax.mul(*inputs)] if inverted else bind(equation, inputs)
+
+        outputs = Interpreter(jaxpr, inputs).run(rule) if lifted else evaluate(jaxpr, inputs)
+        return jnp.asarray(outputs[0])
+
+    def _traced(self, transform: Callable[[Callable[..., Array]], Callable[..., Any]]) -> Any:
+        """A transformation of the sum over a batch, traced; None if JAX cannot make it."""
+        jaxpr, leading = self.jaxpr, 1 + self.keyed
+
+        def kind(aval: Any, *rows: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((*rows, *aval.shape), aval.dtype)
+
+        def total(x: Array, data: list[Any], *keys: Array) -> Array:
+            rows = jax.vmap(self, (None, *[0] * leading))(data, x, *keys)
+            return rows.astype(x.dtype).sum()
+
+        data = [kind(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars[leading:])]
+        for places in self.places:
+            index, operand = places[0]
+            data.append(kind(jaxpr.eqns[index].invars[operand].aval, len(places)))
+        x, *keys = (kind(var.aval, 2) for var in jaxpr.invars[:leading])
+        try:
+            return jax.make_jaxpr(transform(total))(x, data, *keys)
+        except Exception:  # users' rules fail in their own ways
+            return None
+
+    @functools.cached_property
+    def _gradient(self) -> Any:
+        return self._traced(jax.grad)
+
+    def rules(self) -> object:
+        """What the user's own rules make of a batch, and of its first derivative along x."""
+
+        def forward(total: Callable[..., Array]) -> Callable[..., Any]:
+            return lambda x, *rest: jax.jvp(lambda x: total(x, *rest), (x,), (x,))
+
+        found = self._gradient or self._traced(forward) or self._traced(lambda total: total)
+        return identity.of_value(found)
+
+    @functools.cached_property
+    def portrait(self) -> identity.Portrait:
+        """All of it but its data."""
+        return identity.Portrait.of(self.jaxpr, {place for some in self.places for place in some})
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        """Whether it has a reverse derivative. A callback or a ``while_loop`` rules that out."""
+        return self._names <= _SMOOTH or self._gradient is not None
+
+
+# Operations known to have a reverse derivative, which spares most programs a trial.
+_SMOOTH = frozenset(
+    """abs add broadcast_in_dim concatenate convert_element_type cos div dot_general exp integer_pow
+    jit log max min mul neg pow reduce_sum reshape sin slice sqrt square squeeze sub tanh""".split()  # noqa: SIM905
+)
+
+
+def _remembered(key: object, make: Callable[[], Program]) -> Program:
+    with _lock:
+        program = _programs[key] = _programs.pop(key) if key in _programs else make()
+        if len(_programs) > _KEPT:
+            _programs.popitem(last=False)
+    return program
+
+
+def separated(closed: Any, inputs: list[Any], keyed: bool) -> tuple[Program, Program, list[Any]]:
+    """The shared program of a closed jaxpr, one with this trace's own rules, and their data."""
+    literals = _literals(closed.jaxpr) if can_interpret() else {}
+    groups = _by_type(literals)
+    key = identity.of_program(closed.jaxpr, literals), keyed
+
+    def make() -> Program:
+        return Program(closed.jaxpr, [list(group) for group in groups], keyed)
+
+    program = own = _remembered(key, make)
+    if program.has_own_rules:
+        own = program if program.jaxpr is closed.jaxpr else make()
+        program = _remembered((key, own.rules()), lambda: own)
+    numbers = [np.array(list(group.values())) for group in groups]
+    return program, own, [*closed.consts, *inputs, *numbers]

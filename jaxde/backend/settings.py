@@ -1,0 +1,79 @@
+"""JAX's settings. Users' code runs under theirs, and the search under its own.
+
+People turn on ``debug_nans`` or strict promotion to examine their function, not ours: the search
+ranks with NaN, and moves data between host and device.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+
+
+class Settings(NamedTuple):
+    """Each field is named as the context manager in ``jax`` that sets it."""
+
+    enable_x64: bool = False
+    default_matmul_precision: str | None = None
+    default_prng_impl: str = "threefry2x32"
+    threefry_partitionable: bool = True
+    # The rest change no value.
+    numpy_rank_promotion: str = "allow"
+    numpy_dtype_promotion: str = "standard"
+    debug_nans: bool = False
+    debug_infs: bool = False
+    disable_jit: bool = False
+    transfer_guard_host_to_device: str = "allow"
+    transfer_guard_device_to_device: str = "allow"
+    transfer_guard_device_to_host: str = "allow"
+
+    @classmethod
+    def current(cls) -> Self:
+        """Those of this thread."""
+        return cls._of(tuple([getattr(jax.config, name, usual) for name, usual in _USUAL]))
+
+    @classmethod
+    @functools.cache  # this runs several times for each batch of a host function
+    def _of(cls, values: tuple[Any, ...]) -> Self:
+        plain = (getattr(value, "value", value) for value in values)
+        return cls._make(a or b if b == "allow" else a for a, b in zip(plain, cls(), strict=True))
+
+    def for_search(self) -> Self:
+        """The same precision and random numbers, with every check off."""
+        return type(self)(*self[:4])
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put these in force in this thread."""
+        with contextlib.ExitStack() as stack:
+            for name, value in _changes(self.current(), self):
+                stack.enter_context(getattr(jax, name)(value))
+            yield
+
+
+# A setting that this JAX lacks keeps its usual value.
+_USUAL = [(f"jax_{name}", value) for name, value in Settings()._asdict().items()]
+
+
+@functools.cache
+def _changes(old: Settings, new: Settings) -> list[tuple[str, Any]]:
+    triples = zip(new._fields, old, new, strict=True)
+    return [(name, b) for name, a, b in triples if a != b and hasattr(jax, name)]
+
+
+@contextlib.contextmanager
+def shielded(x64: bool = False) -> Iterator[Settings]:
+    """Put the search's settings in force, and yield the user's. ``x64`` insists on float64."""
+    theirs = Settings.current()
+    with theirs._replace(enable_x64=x64 or theirs.enable_x64).for_search().applied():
+        yield theirs
+
+
+def exact_device() -> Any:
+    """A CPU for a little float64 work; the default device where JAX_PLATFORMS leaves none."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

@@ -1,0 +1,130 @@
+"""From functions and constraints, in all the forms that users write, to one ``Evaluator``."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.backend.settings import Settings
+from jaxde.backend.tracing import is_traced
+from jaxde.core.capacity import MOST_DENSE
+from jaxde.core.pytrees import leaves_in_order
+from jaxde.evaluate import scipy_constraints
+from jaxde.evaluate.constraints import Constraint, as_list
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.host.calls import Call, HostCalls
+from jaxde.evaluate.host.function import Host, host
+from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.traced.function import Traced
+from jaxde.evaluate.traced.tracer import Tracer, UntraceableError
+from jaxde.variables.bounds import Domain
+
+
+class Assembly:
+    """Binds the functions of one call. With ``stepwise``, JAX functions too see plain values."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        settings: Settings,
+        stepwise: bool = False,
+        known: Iterable[Simulation] = (),
+    ) -> None:
+        self.known = {same: same for same in known}  # of an earlier step; their workers serve again
+        self.domain, self.settings, self.stepwise = domain, settings, stepwise
+        self.structure, self.dtype = domain.structure, domain.space.dtype
+        self.trace = Tracer(self.structure, self.dtype, settings)
+
+    def _call(self, role: str, fun: Host, args: tuple[Any, ...]) -> Call:
+        inputs = [leaf for leaf in leaves_in_order(args) if is_traced(leaf)]
+        simulation = Simulation(role, fun, self.structure, args, self.settings)
+        if self.known:
+            simulation = self.known.get(simulation, simulation)
+            simulation.refresh()
+        return Call(simulation, inputs)
+
+    def _traced(self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool) -> Traced:
+        if self.settings.enable_x64 or self.dtype != np.float64:
+            return self.trace(role, fun, args, keyed)
+        # The search is in float64 for a host objective's sake, and this function follows it,
+        # unless x64 would break it, or change its random numbers.
+        with contextlib.suppress(Exception):
+            wide = Tracer(self.structure, self.dtype, self.settings._replace(enable_x64=True))
+            traced = wide(role, fun, args, keyed)
+            if not traced.program.draws:
+                return traced
+        with jax.enable_x64(False):
+            return Tracer(self.structure, np.float32, self.settings)(role, fun, args, keyed)
+
+    def _bind(
+        self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool = False
+    ) -> Traced | Call:
+        if isinstance(fun, Host):
+            if fun.with_constraints and role != "objective":
+                raise ValueError("with_constraints=True is for an objective: leave it out here")
+            return self._call(role, fun, args)
+        if keyed or not self.stepwise:
+            return self._traced(role, fun, args, keyed)
+        try:
+            if is_traced(traced := self.trace.repeatable(role, fun, args)[0]):
+                return traced
+        except UntraceableError:
+            pass  # one reason to turn jit off
+        return self._call(role, host(lambda x, *args: fun(jax.device_put(x), *args)), args)
+
+    def _constraint(self, given: Any, args: tuple[Any, ...]) -> tuple[Traced | Call, Constraint]:
+        if not scipy_constraints.is_scipys(given):
+            if callable(given):
+                given = Constraint(given)
+            if not isinstance(given, Constraint):
+                raise TypeError(
+                    "a constraint must be a function, a jaxde.Constraint, or SciPy's "
+                    f"NonlinearConstraint, LinearConstraint or Bounds; not {given!r}"
+                )
+            return self._bind("constraint", given.fun, args), given
+        rule, args = scipy_constraints.translated(given, self.domain)
+        if isinstance(rule.fun, Host) or not hasattr(given, "fun"):
+            return self._bind("constraint", rule.fun, args), rule
+        # SciPy's users write NumPy. The trace is kept only where it must give the same values.
+        with contextlib.suppress(Exception):  # a fault of the user's shows again on the host
+            traced = self._traced("constraint", rule.fun, args, keyed=False)
+            if is_traced(traced) or not scipy_constraints.differs_in_jax(rule.fun, self.domain):
+                return self._bind("constraint", rule.fun, args) if self.stepwise else traced, rule
+        return self._call("constraint", host(rule.fun), args), rule
+
+    def evaluator(
+        self,
+        fun: Any,
+        args: tuple[Any, ...],
+        constraints: Any,
+        constraint_args: tuple[Any, ...],
+        offset: float = 0.0,
+        noisy: bool = False,
+    ) -> Evaluator:
+        """Everything traced or bound. Without ``fun``, the caller evaluates."""
+        bound = None if fun is NOBODY else self._bind("objective", fun, args, noisy)
+        terms = [self._constraint(given, constraint_args) for given in as_list(constraints)]
+        calls = tuple(
+            f.replace(limits=rule.limits(), guard=rule.guard())
+            for f, rule in terms
+            if isinstance(f, Call)
+        )
+        called = bound if isinstance(bound, Call) else None
+        traced = [(f, rule) for f, rule in terms if isinstance(f, Traced)]
+        outside = bool(calls) or bool(called and called.simulation.host.with_constraints)
+        room = 24 + 5 * self.structure.dim if outside and self.structure.dim <= MOST_DENSE else 0
+        return Evaluator(
+            bound if isinstance(bound, Traced) else None,
+            tuple((f, rule.limits()) for f, rule in traced),
+            np.asarray(offset, self.dtype) if offset else None,  # type: ignore[arg-type]
+            HostCalls(called, calls, room) if called or calls else None,
+            tuple(rule.guard() for _, rule in traced),
+            violated_outside=outside,
+            outside_residuals=room,
+            noisy=noisy and called is None,
+        )
+
+
+NOBODY = object()  # in place of an objective that the caller evaluates

@@ -1,0 +1,1 @@
+"""Functions that run in Python, here or on workers."""

@@ -1,0 +1,94 @@
+"""What runs on a worker. It travels by value, so that a worker need not import jaxde or JAX."""
+
+import contextlib
+import copy
+import importlib
+import os
+import pickle
+import sys
+import tempfile
+import threading
+import time
+import types
+from typing import Any
+
+_HOME = "_jaxde_worker"  # the module in which a worker keeps its function
+
+
+def evaluate(fun: Any, args: Any, items: list[Any]) -> list[Any]:
+    """The outputs, each copied before the function can write to it again."""
+    outputs = []
+    for item in items:
+        output = fun(item, *args)
+        outputs.append(output if isinstance(output, float) else copy.deepcopy(output))
+    return outputs
+
+
+def evaluate_under(settings: dict[str, Any], unusual: bool, fun: Any, args: Any, items: Any) -> Any:
+    """The same on somebody else's executor, with the caller's JAX settings."""
+    with contextlib.ExitStack() as stack:
+        if unusual or "jax" in sys.modules:
+            with contextlib.suppress(ImportError):
+                jax = importlib.import_module("jax")
+                for name, value in settings.items():
+                    if hasattr(jax, name):
+                        stack.enter_context(getattr(jax, name)(value))
+        return evaluate(fun, args, items)
+
+
+def evaluate_installed(items: list[Any], args: Any) -> list[Any]:
+    """The same on one of our workers, with what ``install`` left there."""
+    home = sys.modules[_HOME]
+    return evaluate(home.fun, home.args if args is None else args, items)
+
+
+def greet() -> int:
+    """A worker's first task. It gives its process number, or says why it could not start."""
+    if (error := sys.modules[_HOME].error) is not None:
+        raise error
+    return os.getpid()
+
+
+def install(parent: int, payload: bytes) -> None:
+    """Start a worker. A failure is kept for its first task, which can report it."""
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    home: Any = types.ModuleType(_HOME)
+    sys.modules[_HOME], home.error = home, None
+    try:
+        changes, call = pickle.loads(payload)
+        for change in changes:
+            with contextlib.suppress(Exception):  # then the worker keeps what its import gave
+                _adopt(*change)
+        home.fun, home.args = pickle.loads(call)
+    except Exception as error:
+        home.error = error
+
+
+def _is_scratch(value: Any) -> bool:
+    path = isinstance(value, str | os.PathLike) and str(value)
+    return bool(path and path.startswith(tempfile.gettempdir()) and os.path.isdir(path))
+
+
+def _adopt(module: str, names: list[str], is_code: bool, pickled: bytes) -> None:
+    owner = importlib.import_module(module)
+    for name in names[:-1]:
+        owner = getattr(owner, name)
+    value, own = pickle.loads(pickled), vars(owner).get(names[-1])
+    if is_code and isinstance(own, types.FunctionType):
+        own.__code__, own.__defaults__, own.__kwdefaults__ = value
+    elif not is_code and not (_is_scratch(own) and _is_scratch(value)):  # each process has its own
+        setattr(owner, names[-1], value)
+
+
+def _follow(parent: int) -> None:
+    """End this worker and what it has started, once the caller is gone."""
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        caller = psutil.Process(parent)
+        while caller.is_running() and caller.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(1)

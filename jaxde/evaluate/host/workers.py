@@ -1,0 +1,193 @@
+"""Evaluating points in other processes: our own, or those of the user's executor."""
+
+import collections
+import math
+import multiprocessing
+import os
+import time
+import weakref
+from collections.abc import Generator
+from concurrent import futures
+from typing import Any, NamedTuple
+
+from jaxde.backend.settings import Settings
+from jaxde.evaluate.host import remote
+from jaxde.evaluate.host.failures import Failure, TimedOut
+from jaxde.evaluate.host.function import Host, is_lost_worker
+from jaxde.evaluate.host.shipping import Portable
+
+_GRACE = 5  # seconds in which an idle worker may end by itself
+_LAST_WORD = 0.5  # seconds past `max_time` in which a point that has begun may still finish
+
+
+def _wait(deadline: float) -> float | None:
+    return None if deadline == math.inf else max(0, deadline - time.monotonic())
+
+
+def on_executor(
+    host: Host, settings: Settings, args: Any, items: list[Any], deadline: float
+) -> Generator[Any, None, None]:
+    """The outputs in order. Past the deadline, work that has not begun is dropped."""
+    task = (
+        Portable(remote.evaluate_under),
+        settings._asdict(),
+        settings != Settings(),
+        host.fun,
+        args,
+    )
+    pending = [host.workers.submit(*task, [item]) for item in items]
+    try:
+        for index, future in enumerate(pending):
+            if not _finishes(future, deadline):
+                for later in reversed(pending[max(1, index) :]):
+                    if not later.cancel():
+                        break
+                if future.cancelled():
+                    return
+            yield (
+                _outcome(host, future)
+                if _finishes(future, deadline + _LAST_WORD)
+                else Failure(None)
+            )
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _finishes(future: Any, deadline: float) -> bool:
+    return not future.cancelled() and (
+        deadline == math.inf or bool(futures.wait([future], _wait(deadline)).done)
+    )
+
+
+def _outcome(host: Host, future: Any) -> Any:
+    try:
+        return future.result()[0]
+    except Exception as error:
+        # A broken executor is not ours to replace, and would fail every later point.
+        if host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
+            return Failure(error)
+        if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
+            raise futures.BrokenExecutor(f"a worker died: {error}") from error
+        raise
+
+
+class _Task(NamedTuple):
+    worker: Any
+    places: range  # of its items; empty while the worker starts
+    due: float
+
+
+def _stop(idle: list[Any], busy: dict[Any, _Task], pids: set[int]) -> None:
+    for task in busy.values():
+        task.worker.shutdown(kill_workers=True)
+    processes = [child for child in multiprocessing.active_children() if child.pid in pids]
+    for worker in idle:
+        worker.shutdown(wait=False)
+    for process in processes:
+        process.join(_GRACE)
+        if process.is_alive():
+            process.terminate()
+    idle.clear()
+    busy.clear()
+
+
+class Pool:
+    """Processes that each hold the function and its arguments.
+
+    Each is a loky executor of its own, so that one can be killed while the others work.
+    """
+
+    def __init__(self, host: Host, payload: bytes, settings: Settings) -> None:
+        if multiprocessing.current_process().daemon:
+            raise ValueError(
+                "this process is itself a pool's worker, and may not start others: "
+                "use workers=1 and no timeout"
+            )
+        self.host, self.size, self.payload = host, host.workers, payload
+        # Through the environment they also hold while the user's modules are imported.
+        changed = {
+            k: v
+            for k, v in settings._asdict().items()
+            if v != getattr(Settings(), k) or f"JAX_{k.upper()}" in os.environ
+        }
+        self._environment = {
+            f"JAX_{k.upper()}": str(v) for k, v in changed.items() if v is not None
+        }
+        self._idle: list[Any] = []
+        self._busy: dict[Any, _Task] = {}
+        self._pids: set[int] = set()
+        self.close = weakref.finalize(self, _stop, self._idle, self._busy, self._pids)
+
+    def _submit(
+        self, worker: Any, items: list[Any], args: Any, places: range, seconds: float
+    ) -> None:
+        future = worker.submit(
+            Portable(remote.evaluate_installed), items[places.start : places.stop], args
+        )
+        self._busy[future] = _Task(worker, places, time.monotonic() + seconds)
+
+    def _start(self) -> None:
+        import loky
+
+        setup = {"initializer": Portable(remote.install), "initargs": (os.getpid(), self.payload)}
+        worker = loky.ProcessPoolExecutor(1, env=self._environment, **setup)
+        self._busy[worker.submit(Portable(remote.greet))] = _Task(worker, range(0), math.inf)
+
+    def map(
+        self, items: list[Any], sizes: list[int], args: Any, deadline: float
+    ) -> Generator[Any, None, None]:
+        """The outputs in order; past the deadline, of those that had begun. None keeps the args.
+
+        ``sizes`` are the points in each item.
+        """
+        singly = self.host.fragile or deadline < math.inf
+        step = 1 if singly else max(1, len(items) // (2 * self.size))
+        waiting = collections.deque(
+            range(len(items))[i : i + step] for i in range(0, len(items), step)
+        )
+        outputs: dict[int, Any] = {}
+        given, last = 0, math.inf
+        while waiting or any(task.places for task in self._busy.values()):
+            while waiting and self._idle:
+                places = waiting.popleft()
+                seconds = (self.host.timeout or math.inf) * sizes[places.start]
+                self._submit(self._idle.pop(), items, args, places, seconds)
+                last = min(last, max(deadline, time.monotonic()) + _LAST_WORD)
+            for _ in range(min(len(waiting), self.size - len(self._busy) - len(self._idle))):
+                self._start()
+            soonest = min(last, *(task.due for task in self._busy.values()))
+            futures.wait(self._busy, _wait(soonest), futures.FIRST_COMPLETED)
+            outputs |= self._collect(last)
+            if last < math.inf and time.monotonic() > deadline:
+                waiting.clear()
+            while given in outputs:
+                yield outputs.pop(given)
+                given += 1
+
+    def _collect(self, last: float) -> dict[int, Any]:
+        """What has finished, failed, or run out of time. The process of such a point is ended."""
+        found: dict[int, Any] = {}
+        for future, task in list(self._busy.items()):
+            now, error = time.monotonic(), None
+            if future.done():
+                error = future.exception()
+                if error is not None and not (task.places and self.host.on_error == "skip"):
+                    raise error
+            elif not task.places or now < min(task.due, last):
+                continue
+            elif now >= task.due:
+                error = TimedOut(f"a point took longer than timeout={self.host.timeout:g} seconds")
+            alive = future.done() and not is_lost_worker(error)
+            if not task.places:
+                self._pids.add(future.result())
+            elif alive and error is None:
+                found.update(zip(task.places, future.result(), strict=True))
+            else:
+                found.update(dict.fromkeys(task.places, Failure(error)))
+            del self._busy[future]
+            if alive:
+                self._idle.append(task.worker)
+            else:
+                task.worker.shutdown(kill_workers=True)
+        return found

@@ -1,0 +1,70 @@
+"""A JAX function of one point, applied to a batch."""
+
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from jaxde.backend.program import Program, separated
+from jaxde.core.pytrees import Struct, static
+from jaxde.numerics.fast_math import vectorised
+
+
+class _Unkeyed:
+    """A program that takes no part in the key of compiled code."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Unkeyed)
+
+
+class Traced(Struct):
+    """A program with the data that it reads."""
+
+    program: Program = static()
+    data: list[Any]
+    _own: _Unkeyed = static()
+
+    @classmethod
+    def of(cls, closed: Any, inputs: list[Any], keyed: bool) -> Self:
+        """From a closed jaxpr, and those of its inputs that follow the point and the key."""
+        program, own, data = separated(closed, inputs, keyed)
+        return cls(program, data, _Unkeyed(own))
+
+    def with_own_rules(self) -> Self:
+        """With this very trace's rules for derivatives; not for use inside a cached ``jit``.
+
+        A shared program agrees with it in the gradient along x, but maybe in no other derivative.
+        """
+        return self.replace(program=self._own.program)
+
+    def __call__(self, x: Array, keys: Array | None = None, fast: bool = False) -> Array:
+        """A row of outputs for each point. ``fast`` ones have no derivative."""
+        call: Any = self.program
+        axes = call.explicit_axes
+        if axes and not jax.sharding.get_abstract_mesh().explicit_axes:
+            # The search leaves shardings to the compiler, but the function was traced with them.
+            replicated = jax.sharding.PartitionSpec()
+            specs = call.specs, replicated, replicated
+            call = jax.sharding.explicit_axes(
+                lambda *given: jax.reshard(self.program(*given), replicated),
+                axes=axes,
+                in_sharding=specs,
+            )
+
+        def one(x: Array, key: Array | None) -> Array:
+            return call(self.data, x, key)
+
+        def batch(x: Array, keys: Array | None) -> Array:
+            if self.program.sequential:
+                return jax.lax.map(lambda both: one(*both), (x, keys))
+            return jax.vmap(one)(x, keys)
+
+        fast = fast and not axes and self.program.has_slow_functions
+        found = vectorised(batch, x, keys) if fast else batch(x, keys)
+        return found.reshape(len(x), -1).astype(x.dtype)

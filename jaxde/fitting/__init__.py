@@ -1,0 +1,1 @@
+"""What ``fit`` adds to a search: data, residuals, the last steps with their errors, the result."""

@@ -1,0 +1,1 @@
+"""Local searches: BFGS, SQP, Levenberg–Marquardt, and what their line searches share."""

@@ -1,0 +1,59 @@
+"""Barriers and branches. One run on a CPU gains from both.
+
+On a GPU each barrier is another launch, and each branch a wait for the host.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxde.backend import kernels, layout
+from jaxde.backend.tracing import staged
+
+T = TypeVar("T")
+
+
+def _same(value: T) -> T:
+    return value
+
+
+def barrier(value: T) -> T:
+    """Keep a CPU from computing a value again for each of its readers."""
+    now = layout.current()
+    if now.lock_step:
+        return value
+    if now.fused:
+        return kernels.opaque(value)
+    if not now.tuned:
+        return lax.optimization_barrier(value)
+    # On a CPU, XLA drops that barrier just before it fuses. By then it no longer removes branches.
+    never = lax.optimization_barrier(jnp.array(False))
+    return staged(lax.cond)(never, lambda: jax.tree.map(jnp.zeros_like, value), lambda: value)
+
+
+def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
+    """``fun(value)`` if the condition holds, and else the value. Kernels change it in place."""
+    now = layout.current()
+    if now.lock_step:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), fun(value), value)
+    if now.fused:  # several kernels compile in parallel, and one runs faster
+        return kernels.once(condition, fun, value, inner=now.tuned)
+    return lax.cond(condition, fun, _same, value)
+
+
+def either(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
+    """What one of the branches gives."""
+    now = layout.current()
+    if now.lock_step:
+        return jax.tree.map(lambda *all_: lax.select_n(index, *all_), *(f() for f in branches))
+    fused = [kernels.fused(lambda _, f=f: f(), inner=now.tuned) for f in branches]  # type: ignore[misc]
+    return lax.switch(index, fused, ())
+
+
+def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:
+    """``fun(value)``. It must change nothing unless ``needed()``: a CPU then skips it."""
+    return fun(value) if layout.current().lock_step else lax.cond(needed(), fun, _same, value)

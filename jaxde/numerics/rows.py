@@ -1,0 +1,107 @@
+"""Choosing, reading and writing the rows of arrays, and of pytrees of them."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde.backend import layout
+from jaxde.backend.tracing import scan
+from jaxde.numerics.control import barrier
+
+T = TypeVar("T")
+
+_MOST_COMPARED = 2**16  # pairs of a row and a place. Comparing them fuses, where a scatter does not
+
+
+def rows(n: int) -> Array:
+    """Each row's own index."""
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
+    """``where`` over two pytrees, with the condition running along their leading axes."""
+
+    def pick(a: Any, b: Any) -> jax.Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def take(tree: T, index: Any) -> T:
+    """Rows of every leaf. The index must lie in range: a check would cost more than the read.
+
+    Args:
+        tree: an array, or a pytree of arrays.
+        index: one row's number, or an array of them; none negative.
+
+    >>> jaxde.operators.take(jnp.arange(5) * 10, jnp.array([3, 0])).tolist()
+    [30, 0]
+    """
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        tree,
+    )
+
+
+def put(tree: T, index: ArrayLike, row: Any) -> T:
+    """Replace one row of every leaf, without a scatter."""
+    if layout.current().lock_step:
+        return select(
+            rows(len(jax.tree.leaves(tree)[0])) == index,
+            jax.tree.map(lambda a, new: jnp.asarray(new, a.dtype)[None], tree, row),
+            tree,
+        )
+    return jax.tree.map(
+        lambda leaf, new: jax.lax.dynamic_update_index_in_dim(
+            leaf, jnp.asarray(new, leaf.dtype), index, 0, allow_negative_indices=False
+        ),
+        tree,
+        row,
+    )
+
+
+def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
+    """Write the chosen rows of ``new`` to their places. Of two with one place, the later stays."""
+    if layout.current().fused:
+
+        def one(tree: T, entry: tuple[Array, T, Array]) -> tuple[T, None]:
+            place, row, wanted = entry
+            return put(tree, place, select(wanted, row, take(tree, place))), None
+
+        return scan(one, tree, (places, new, chosen))[0]
+    n, writers = len(jax.tree.leaves(tree)[0]), jnp.where(chosen, rows(len(places)), -1)
+    if n * len(places) <= _MOST_COMPARED:
+        writer = jnp.where(rows(n)[:, None] == places[None], writers[None], -1).max(1)
+    else:
+        writer = jnp.full(n, -1, jnp.int32).at[places].max(writers)
+    return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
+
+
+def put_leading(array: Array, part: Array) -> Array:
+    """The array with its first rows replaced."""
+    if part.shape == array.shape:
+        return part
+    if not layout.current().lock_step:
+        return lax.dynamic_update_slice_in_dim(array, part.astype(array.dtype), 0, 0)
+    # Under vmap, an update of a slice would become a scatter.
+    return jnp.concatenate([part.astype(array.dtype), array[len(part) :]])
+
+
+def blend(mask: Array, new: Array, old: Array) -> Array:
+    """``jnp.where`` of float arrays, for a random mask.
+
+    A CPU has no vectors for the end of a short row, and would branch there. Bits need no branch.
+    """
+    if not (layout.current().tuned and jnp.result_type(new) == jnp.result_type(old) == jnp.float64):
+        return jnp.where(mask, new, old)
+    a, b = (lax.bitcast_convert_type(x, jnp.int64) for x in (new, old))
+    # An even number's last bit: a zero that the compiler cannot foresee, and so keeps the bits.
+    some = b.ravel()[0]
+    ones = barrier(some * (some + 1) & 1) - mask.astype(jnp.int64)
+    return lax.bitcast_convert_type(b ^ ((a ^ b) & ones), jnp.float64)

@@ -1,0 +1,65 @@
+"""Products and sums of small arrays."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde.backend import layout
+from jaxde.backend.tracing import scan
+from jaxde.numerics.control import barrier
+
+_SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
+_AT_ONCE = 8  # terms of a product in one pass
+_FOLDS = 6
+
+
+def product(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision. A small one stays within its kernel."""
+    now = layout.current()
+    if not now.fused or a.size * b.shape[1] > _SMALL_PRODUCT:
+        return jnp.matmul(a, b, precision="highest")
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        for column, row in zip(*(lax.split(part, [1] * few) for part in pair), strict=True):
+            total = lax.add(total, lax.mul(column.reshape(-1, 1), row))
+        return total, None
+
+    few = max(k for k in range(1, 1 + _AT_ONCE) if len(b) % k == 0) if now.tuned else 1
+    wide = jnp.pad(b, ((0, 0), (0, -b.shape[1] % 8 * now.tuned)))  # whole vectors
+    pairs = a.T.reshape(-1, few, len(a)), wide.reshape(-1, few, wide.shape[1])
+    return scan(add, jnp.zeros((len(a), wide.shape[1]), a.dtype), pairs)[0][:, : b.shape[1]]
+
+
+def any_fails(test: Callable[[Array], Array], x: Array) -> Array:
+    """Whether some entry of a matrix fails a test."""
+    # Rows are laid over each other first: summing each short row costs more than testing it.
+    height = -(-len(x) // _FOLDS) if layout.current().tuned else len(x)
+    starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
+    sound = functools.reduce(lax.bitwise_and, [test(x[i : i + height]) for i in starts])
+    return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
+
+
+def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0) -> Array:
+    """``top / bottom``, or ``otherwise`` where the bottom is not positive."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+def weighted_mean(values: Array, weights: Array, otherwise: ArrayLike = 0) -> Array:
+    """The weighted arithmetic mean, or ``otherwise`` if nothing has weight."""
+    return ratio(jnp.sum(weights * values), jnp.sum(weights), otherwise)
+
+
+def mean_square(
+    values: Array, counted: Array, centre: Array, near: Array, otherwise: ArrayLike
+) -> Array:
+    """The counted values' mean squared distance from ``centre``, which lies close to ``near``."""
+    weights = counted.astype(values.dtype)
+    if not layout.current().lock_step:
+        return weighted_mean((values - centre) ** 2, weights, otherwise)
+    # These sums need not wait for those that give the centre, which saves two launches.
+    shift = centre - near
+    count, first, second = (jnp.sum(weights * (values - near) ** power) for power in range(3))
+    return ratio(jnp.maximum(second - shift * (2 * first - shift * count), 0), count, otherwise)

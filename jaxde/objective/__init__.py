@@ -1,1 +1,0 @@
-"""The user's code, made into one thing that evaluates a batch."""

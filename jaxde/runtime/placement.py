@@ -1,0 +1,100 @@
+"""Placing runs on devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxde.backend import kernels
+from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout, local_devices
+from jaxde.core import capacity
+from jaxde.engine.job import Job
+from jaxde.engine.loop import RUNS
+from jaxde.evaluate.evaluator import Evaluator
+
+_COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
+
+
+class Placement(NamedTuple):
+    """How many runs share one call (a lane), and where they live.
+
+    On one CPU device a lane is a single run, and threads take the lanes in turn. On accelerators a
+    lane is a ``vmap`` over as many runs as fit. With several devices each holds a share of it.
+    """
+
+    devices: tuple[Any, ...]
+    width: int  # runs in a lane
+    vmap: bool
+    spread: bool = False  # one run, whose evaluations the devices share
+    optimise: bool = True  # whether a call does enough work for that to pay
+
+    @property
+    def stacked(self) -> bool:
+        """Whether a lane's state has a leading axis of runs."""
+        return self.vmap or self.width > 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That leading axis, or none."""
+        return (self.width,) if self.stacked else ()
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The devices as a mesh, if there are several."""
+        return Mesh(np.array(self.devices), ("device",)) if len(self.devices) > 1 else None
+
+    def layout(self, dim: int, on_host: bool) -> Layout:
+        """The fastest for it. A host function's time dwarfs what tuning would save."""
+        if self.vmap:
+            return LOCK_STEP
+        if self.spread or self.devices[0].platform != "cpu":
+            return PORTABLE
+        return Layout.for_cpu(0 if on_host else dim, fused=kernels.AVAILABLE)
+
+    def sharding(self, per_run: bool = False) -> Any:
+        """The place of what all runs share, or of what each has its own of."""
+        if self.mesh is None:
+            return jax.sharding.make_single_device_sharding(self.devices[0])
+        split = per_run and self.stacked
+        return NamedSharding(self.mesh, PartitionSpec("device") if split else PartitionSpec())
+
+    def lift(self, fun: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Turn ``fun(shared, own)`` for one run into the same for a lane."""
+        if not self.stacked:
+            return fun
+
+        def only_run(shared: Any, own: Any) -> Any:
+            out = fun(shared, jax.tree.map(lambda a: a[0], own))
+            return jax.tree.map(lambda a: a[None], out)
+
+        on_device = jax.vmap(fun, (None, 0), axis_name=RUNS) if self.vmap else only_run
+        if self.mesh is None:
+            return on_device
+        runs = PartitionSpec("device")
+        return jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=(PartitionSpec(), runs),
+            out_specs=runs,
+            check_vma=False,
+        )
+
+
+def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
+    """The placement of ``runs`` runs in this process."""
+    devices = local_devices()[: 1 if evaluator.on_host or evaluator.sequential else None]
+    program = evaluator.fun and evaluator.fun.program
+    if runs == 1 and len(devices) > 1 and program and program.work >= _COSTLY:
+        return Placement(devices, 1, vmap=False, spread=True)
+    devices = devices[:runs]
+    if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
+        return Placement(devices, len(devices), vmap=False)
+    members, itemsize = job.algorithm.population, job.space.dtype.itemsize
+    assert members is not None
+    size = capacity.run_bytes(members, job.space.dim, itemsize)
+    size += 4 * members * itemsize * (program.peak if program else 0)
+    most = max(1, capacity.memory() // (4 * size)) * len(devices)
+    waves = -(-runs // most)
+    return Placement(devices, -(-runs // (waves * len(devices))) * len(devices), vmap=True)

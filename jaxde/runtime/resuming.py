@@ -1,0 +1,78 @@
+"""Between a checkpoint and the lanes: resuming from it, and saving to it as they go."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxde.core.result import Status
+from jaxde.engine.job import named
+from jaxde.runtime import witness
+from jaxde.runtime.lanes import Lane, Runner
+from jaxde.storage import files
+from jaxde.storage.checkpoint import Checkpoint, Origin
+
+_INTERVAL = 2.0  # seconds
+
+
+class Saver:
+    """Keeps the runs of this process in one file."""
+
+    def __init__(self, path: Path, runner: Runner, runs: range, origin: Origin) -> None:
+        self.runner, self.runs, self.domain = runner, runs, origin.domain
+        self.file = Checkpoint(path, runner.job, runner.evaluator, runner.seed, runs, origin)
+        self._due = 0.0
+
+    @contextlib.contextmanager
+    def attached(self, lanes: list[Lane]) -> Iterator[None]:
+        """Resume from the file, or create it. No other call can have it until it is saved."""
+        with self.file.locked():
+            if self.file.path.exists():
+                self._resume(lanes)
+            else:
+                self.file.residuals["traced"] = witness.traced_residuals(self.runner, self.domain)
+                self._write(lanes)  # a path that cannot be written is refused before any work
+            try:
+                yield
+            finally:
+                self._save(lanes)
+
+    def _resume(self, lanes: list[Lane]) -> None:
+        stored, hosted = self.file.read(self.runner.form), self.runner.evaluator.hosted
+        for simulation in hosted.simulations if hosted and np.any(stored.state.nfev) else ():
+            simulation.tally.proven = True
+        if not stored.is_certain and stored.state.nfev[0] > 0:
+            cause = witness.contradiction(self.runner, self.runs.start, stored, self.domain)
+            if cause:
+                raise self.file.foreign(cause)
+        state = self.file.extended(stored.state)
+        for lane in lanes:
+            part = jax.tree.map(lambda a, rows=lane.runs - self.runs.start: a[rows], state)
+            self.runner.restore(lane, part)
+            lane.progress = float(np.all(part.status != Status.RUNNING))
+
+    def _write(self, lanes: list[Lane]) -> None:
+        if lanes[0].witness is not None:
+            self.file.residuals["host"] = witness.listed(lanes[0].witness.residuals)
+        states = [named(self.runner.state(lane)) for lane in lanes]
+        self.file.write(
+            {
+                name: np.concatenate([s[name] for s in states])[: len(self.runs)]
+                for name in states[0]
+            }
+        )
+
+    def _save(self, lanes: list[Lane]) -> None:
+        began = time.monotonic()
+        with files.or_warning(f"the checkpoint {self.file.path}"):
+            self._write(lanes)
+        now = time.monotonic()
+        self._due = now + max(_INTERVAL, 10 * (now - began))
+
+    def save_if_due(self, lanes: list[Lane]) -> None:
+        """Write the file every few seconds, and never for more than a tenth of the time."""
+        if time.monotonic() >= self._due:
+            self._save(lanes)

@@ -1,0 +1,1 @@
+"""Stored files: writing them safely, checkpoints, and migrations."""

@@ -1,0 +1,90 @@
+"""Checkpoints of earlier formats, brought to the current one."""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core.protocol import describe
+from jaxde.engine.job import Job, State, named
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.storage.files import digest
+from jaxde.variables.bounds import Domain
+
+
+def is_same_code(header: dict[str, Any], evaluator: Evaluator) -> bool:
+    """By the hash of a file that has no ``fingerprint``. It does not cover nested arrays."""
+    programs = evaluator.programs
+    if evaluator.on_host or any(p.portrait.hides or p.portrait.calls_back for p in programs):
+        return False
+    return header.get("code") == digest(([str(p.jaxpr) for p in programs], evaluator))
+
+
+def _is_the_same_method(stored: str, method: Any) -> bool:
+    """Format 1 had another ``auto``, and another polish, which a host function did not get."""
+    if method.name == "auto" and stored.startswith("auto("):
+        names = "descent_share", "small_share", "de_share", "large_share", "classic"
+        shares = jax.tree.leaves(method.shares)
+        return all(
+            re.search(f"{n}={re.escape(str(a))}[,)]", stored)
+            for n, a in zip(names, shares, strict=False)
+        )
+    if method.name == "polished":
+        inner = describe(method.inner)
+        return stored.startswith(f"polished(inner={inner}") or (
+            method.local.differences and stored == inner
+        )
+    return stored == describe(method)
+
+
+def _in_todays_form(arrays: dict[str, Any], job: Job, form: State) -> dict[str, Any]:
+    """The counts, the best point and the history stay. What is new in a state starts at zero."""
+    name, runs = job.algorithm.name, len(arrays["nfev"])
+    kept = {k: a for k, a in arrays.items() if not k.startswith("algorithm.")}
+    own = {
+        k: a for k, a in arrays.items() if k not in kept and not k.startswith("algorithm.descent.")
+    }
+    if name == "auto":  # its searches start again, from a new first population and the best point
+        own, kept["phase"] = {}, np.zeros_like(arrays["phase"])
+    elif name == "polished" and "algorithm.descent.done" in arrays:
+        own["algorithm.done"] = arrays["algorithm.descent.done"]
+    elif name == "polished":
+        own = {k.replace("algorithm", "algorithm.search", 1): a for k, a in own.items()}
+    for key, kind in named(form).items():
+        if key in own or key in kept or not (name in ("auto", "polished") or ".fronts." in key):
+            continue
+        own[key] = np.zeros((runs, *kind.shape), kind.dtype)
+        if key.endswith(".x"):
+            own[key] += arrays["best.x"][:, None]
+        elif key.endswith("fronts.order") and name != "auto":
+            value = own[key.replace("order", "newest.fitness.value")]
+            violation = own.get(key.replace("order", "newest.fitness.violation"), 0 * value)
+            own[key] = np.lexsort((value, violation)).astype(np.int32)
+    return kept | own
+
+
+def current(
+    header: dict[str, Any], arrays: dict[str, Any], job: Job, form: State, domain: Domain
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays of a file, as this release would have written them."""
+    settings, lineage = dict(header.get("settings", {})), header.get("lineage")
+    if header["format_version"] == 1:
+        # Asking is pure, so the batch that waited for values is asked again.
+        arrays = {name: a for name, a in arrays.items() if not name.startswith("asked.")}
+        lineage = {"format_version": 1}
+        if "algorithm.de.population.x" in arrays:
+            lineage["population"] = arrays["algorithm.de.population.x"].shape[1]
+        if _is_the_same_method(settings.get("algorithm", ""), job.algorithm):
+            settings["algorithm"] = describe(job.algorithm)
+            arrays = _in_todays_form(arrays, job, form)
+        space, x0 = job.space, job.x0
+        if x0 is not None:  # a point on a limit was rounded as the limit was
+            old = domain.stored_space()
+            moved = np.where(
+                x0 == space.lower, old.lower, np.where(x0 == space.upper, old.upper, x0)
+            )
+            settings["x0"] = (
+                digest(job.x0) if settings.get("x0") == digest(moved) else settings.get("x0")
+            )
+    return {**header, "settings": settings, "lineage": lineage}, arrays

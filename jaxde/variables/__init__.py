@@ -1,0 +1,1 @@
+"""The search space as users write it: bounds, named variables and pytrees."""
