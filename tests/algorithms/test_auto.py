@@ -1,5 +1,8 @@
 """The default algorithm."""
 
+import pickle
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +151,13 @@ def test_runs_abreast_do_not_wait_for_each_other_between_chunks():
 def test_an_objective_without_a_gradient_goes_without(fun):
     result = jaxde.minimize(fun, BOX, max_evals=3000)
     assert result.fun < 1e-12 and result.nfev == 3000
+
+
+@pytest.mark.parametrize(
+    "given", [{"repair": "clip"}, {"repair": "midpoint"}, {"searches": (0,)}, {"differences": True}]
+)
+def test_a_parameter_without_effect_warns(given):
+    with pytest.warns(UserWarning, match=f"{[*given][0]} has no effect"):
+        jaxde.algorithms.get("auto", **given)
+    with warnings.catch_warnings(action="error"):
+        pickle.loads(pickle.dumps(jaxde.algorithms.get("auto"))).replace(population=20)

@@ -8,41 +8,68 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.backend import compiler, kernels
+from jaxde.backend.layout import LOCK_STEP, Layout
+from jaxde.engine import exchange
+from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.ticket import Answer
 from jaxde.numerics.random import Stream
 from tests.helpers import cases
-from tests.plain import comparators, histories, papers
+from tests.plain import comparators, histories, papers, schedule
 from tests.plain.parts import Draws, Finished, Run
 
 LOW, HIGH = np.array([-3.0, -1, 0, -2]), np.array([2.0, 4, 3, 2])
+# By the way that a run is made: how often those four variables repeat, and the layout.
+WAYS = {
+    "solver": (1, None),
+    "tuned": (3, Layout.for_cpu(12, fused=kernels.AVAILABLE)),
+    "accelerator": (1, LOCK_STEP),
+}
 
 
-def terraces(x):
+def terraces(x, xp=np):
     """Rugged, of either sign, with ties, and lowest near a bound: every rule gets its turn."""
-    z = x - [1.8, 0, 0.1, 0.5]
-    return np.round(np.sum(z**2 + np.sin(9 * z) + np.sin(300 * z) / 4, axis=1), 1) + 0.05
+    z = x - np.tile([1.8, 0, 0.1, 0.5], x.shape[-1] // 4)
+    return (
+        xp.floor(10 * xp.sum(z**2 + xp.sin(9 * z) + xp.sin(300 * z) / 4, axis=-1) + 0.5) / 8
+        + 1 / 16
+    )
 
 
 class Shadow(Run):
-    """A run that takes a ``Solver``'s random words, and insists on its points."""
+    """A run that takes the random words of one of ours, and insists on its points."""
 
-    def __init__(self, algorithm, budget):
-        super().__init__(terraces, LOW, HIGH, algorithm.population, budget)
-        self.solver = jaxde.Solver(algorithm, jaxde.Bounds(LOW, HIGH), max_evals=budget)
+    def __init__(self, algorithm, budget, way):
+        repeats, self.layout = WAYS[way]
+        low, high = np.tile(LOW, repeats), np.tile(HIGH, repeats)
+        super().__init__(terraces, low, high, algorithm.population, budget)
+        self.call = {"algorithm": algorithm, "bounds": jaxde.Bounds(low, high), "max_evals": budget}
+        self.solver = jaxde.Solver(**self.call)
         self.state = self.solver.init(5)
+        self.step = self.solver.tell if self.layout is None else self.step_in_layout()
+
+    def step_in_layout(self):
+        """The solver's step, compiled as the loop's would be."""
+
+        def step(job, state, values):
+            told, asked = exchange.step(job, Evaluator(), state, state.asked, Answer(values))
+            return told._replace(asked=asked)
+
+        job, values = self.solver._job, np.zeros(len(self.state.asked.x))
+        compiled = compiler.compiled(jax.jit(step), (job, self.state, values), self.layout)
+        return functools.partial(compiled, job)
 
     def draws(self, purpose):
         stream = Stream(jnp.asarray(self.state.key), float, purpose)
-        return Draws(lambda count: np.asarray(stream.bits(256), np.int64)[:count])
+        return Draws(lambda count: np.asarray(stream.bits(2048), np.int64)[:count])
 
     def settle(self, points, generation):
-        asked, counts = jax.device_get(
-            (self.solver.ask(self.state)[0], self.solver.mask(self.state))
-        )
+        asked, size = jax.device_get(self.state.asked[:2])
         # Deviates are drawn in single precision.
-        np.testing.assert_allclose(asked[counts], points, atol=2e-5, err_msg=f"after {self.spent}")
-        self.state = self.solver.tell(self.state, terraces(asked))
+        np.testing.assert_allclose(asked[:size], points, atol=2e-5, err_msg=f"after {self.spent}")
+        self.state = self.step(self.state, terraces(asked))
         assert self.state.nit == self.g + generation or self.solver.done(self.state)
-        return asked[counts]
+        return asked[:size].copy()
 
 
 def variant(plain, **fixed):
@@ -90,17 +117,55 @@ OPTIONS = [
 ]
 
 
+CASES = [(name, {}, way) for way in WAYS for name in PLAIN] + [(*o, "solver") for o in OPTIONS]
+QUICK = [case for case in CASES if case[2] == "solver" and case[0] not in ("l-srtde", "rdex")]
+QUICK += [("dn-dade", {}, "tuned"), ("jade", {}, "accelerator")]
+
+
 @pytest.mark.parametrize(
     "case",
-    cases([(name, {}) for name in PLAIN] + OPTIONS, slow=[("l-srtde", {}), ("rdex", {})]),
-    ids=lambda case: "{}-{}".format(*case),
+    cases(CASES, slow=[case for case in CASES if case not in QUICK]),
+    ids=lambda case: "{}-{}-{}".format(*case),
 )
 def test_every_point_is_the_plain_versions(case):
-    name, options = case
-    run = Shadow(jaxde.algorithms.get(name, population=26, **options), budget=1801)
+    name, options, way = case
+    run = Shadow(jaxde.algorithms.get(name, population=26, **options), 1801, way)
     with pytest.raises(Finished):
         PLAIN[name](run, **options)
     assert run.t > 0.75
+    if way == "solver":
+        return
+    while not run.solver.done(run.state):  # some plain versions stop a little early
+        run.state = run.step(run.state, terraces(np.asarray(run.state.asked.x)))
+    batching = "vmap" if way == "accelerator" else "auto"
+    looped = jaxde.minimize(lambda x: terraces(x, jnp), **run.call, seed=5, batching=batching)
+    np.testing.assert_allclose(
+        looped.population, run.solver.result(run.state).population, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("dim", "options"),
+    [
+        (12, {}),
+        pytest.param(4, {"integers": [True, False, False, False]}, marks=pytest.mark.slow),
+        pytest.param(8, {"constraints": lambda x: x[0] - 1}, marks=pytest.mark.slow),
+    ],
+    ids=["auto-plain", "auto-integers", "auto-constraints"],
+)
+def test_every_batch_of_auto_goes_where_the_plain_schedule_says(dim, options):
+    def fun(x):
+        return jnp.sum((x - 0.5) ** 2 + jnp.sin(9 * x)) + jnp.abs(x[0] * x[1]) * (dim > 4)
+
+    budget = 30_000
+    solver = jaxde.Solver("auto", [(-3, 3)] * dim, max_evals=budget, **options)
+    plain = schedule.Schedule(solver._job.algorithm, dim, budget, **options)
+    step, state = jax.jit(lambda state: solver.step(state, fun)), solver.init(2)
+    state, turns = jax.device_get(step(state)), set()
+    while not solver.done(after := jax.device_get(step(state))):
+        plain.check(state, after)
+        state, turns = after, turns | {int(after.algorithm.search)}
+    assert turns == set(plain.accounts)
 
 
 def test_every_published_algorithm_has_a_plain_version():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from tests.helpers import python
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
@@ -39,3 +40,39 @@ def test_a_users_algorithm_keeps_its_loops():
 
     jaxde.minimize(lambda x: x @ x, [(-1, 1)] * 2, algorithm=Looping(), max_evals=300, polish=True)
     assert 0 < len(turns) < 10
+
+
+SUMS = {
+    "mean": jnp.mean,
+    "dot": lambda data: data @ jnp.full_like(data, 1 / data.size),
+    "columns": lambda data: data.reshape(-1, 2).mean(axis=0)[0],
+    "nested": jax.jit(lambda data: jnp.sum(data) / data.size),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_long_sum_keeps_its_accuracy(name):
+    data = jnp.asarray(np.random.default_rng(0).normal(293.15, 0.01, 4_000_000), jnp.float32)
+    method = jaxde.algorithms.get("de", population=10)
+    found = jaxde.minimize(
+        lambda x, data: (x[0] - SUMS[name](data)) ** 2,
+        np.float32([(290, 296)]),
+        args=(data,),
+        algorithm=method,
+        max_evals=400,
+    )
+    own = jax.jit(SUMS[name])(data)
+    assert abs(found.x[0] - 293.15) <= abs(own - 293.15) + 0.002
+
+
+def test_constants_between_kernels():
+    """XLA folds these, and would hand them to a kernel as constants."""
+    code = """if True:
+        import jax.numpy as jnp, jaxde
+        def fun(x):
+            weights = (jnp.ones((2, 2)) @ jnp.eye(2))[0]
+            return jnp.sum((jnp.sort(x) - weights) ** 2 * (jnp.ones((2, 2)) @ jnp.ones(2)))
+        assert jaxde.minimize(fun, [(-5, 5)] * 2, algorithm="de", max_evals=5000).fun < 1e-6
+    """
+    done = python("-c", code)
+    assert done.returncode == 0, done.stderr

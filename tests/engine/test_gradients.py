@@ -59,3 +59,51 @@ def test_through_auto_a_closure_and_integers():
 def test_where_there_is_no_gradient(fun, options, words):
     with pytest.raises(TypeError, match=words):
         jax.grad(lambda c: jaxde.minimize(fun, BOX, args=(c,), algorithm="de", **options).fun)(1.0)
+
+
+@pytest.mark.parametrize("derive", [jax.jacfwd, jax.jacrev])
+def test_what_is_constant_or_held_spoils_nothing(derive):
+    t = np.array([0.0, 1.0, 4.0])
+
+    def fun(x, t, c):
+        return jnp.sum((x[0] * jnp.sqrt(t) - c * t) ** 2) + jnp.sqrt(x[1]) + (x[2] - 9) ** 2
+
+    def solve(c, top):
+        box = [(-5, 5), (0, 1), (0, top)]
+        method = jaxde.algorithms.get("de", repair="clip")
+        found = jaxde.minimize(fun, box, args=(t, c), algorithm=method)
+        return jnp.append(found.x, found.fun)
+
+    along_c, along_top = derive(solve, (0, 1))(1.0, 2.0)
+    np.testing.assert_allclose(along_c, [9 / 5, 0, 0, 2 * (17 - 81 / 5)], atol=1e-6)
+    np.testing.assert_allclose(along_top, [0, 0, 1, -14], atol=1e-6)
+
+
+def with_slope(factor):
+    same = jax.custom_jvp(lambda c: c)
+    same.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+    return same
+
+
+def test_each_objective_has_its_own_rule_beside_a_loop():
+    def slope(factor):
+        def fun(x, c):
+            x = jax.lax.while_loop(lambda x: x[0] > 9, lambda x: x / 2, x)
+            return sphere(x, with_slope(factor)(c))
+
+        return jax.jacfwd(lambda c: jaxde.minimize(fun, BOX, args=c, algorithm="de").x[0])(1.0)
+
+    assert [slope(1.0), slope(2.0)] == pytest.approx([1, 2])
+
+
+def test_and_its_own_second_derivative():
+    def slope(factor):
+        square = jax.custom_jvp(jnp.square)
+        square.defjvp(lambda x, dx: (x[0] ** 2, 2 * with_slope(factor)(x[0]) * dx[0]))
+
+        def solve(c):
+            return jaxde.minimize(lambda x: square(x[0]) - 2 * c * x[0], BOX, algorithm="de").x[0]
+
+        return jax.grad(solve)(1.0)
+
+    assert [slope(1.0), slope(2.0)] == pytest.approx([1, 0.5])

@@ -176,3 +176,26 @@ def test_noise_that_is_turned_up_later_is_warned_of():
     with warnings.catch_warnings(record=True, action="always") as seen:
         run(1.0)
     assert [warning.filename.endswith("helpers.py") for warning in seen] == [True]
+
+
+def test_a_rule_for_batches_compiles_once_is_seen_and_has_a_gradient(compilations):
+    def run(centre):
+        fun = jax.custom_batching.custom_vmap(lambda x: sphere(x))
+        fun.def_vmap(lambda size, batched, x: (((x - centre) ** 2).sum(axis=1), True))
+        return solve(fun, max_evals=600, polish=True)
+
+    assert run(1.0).fun < 1e-25  # which differences would not reach
+    before = len(compilations)
+    run(1.0)
+    assert len(compilations) == before and run(2.0).x.tolist() == at(2)
+
+
+def test_a_ref_is_refused_with_the_remedy():
+    centre = jax.new_ref(jnp.ones(2))
+    for fun, args in (
+        (lambda x: sphere(x, centre[...]), ()),
+        (lambda x, c: sphere(x, c[...]), centre),
+    ):
+        with pytest.raises(TypeError, match=r"jax.Ref.*ref\[...\]"):
+            solve(fun, args=args)
+    assert solve(sphere, args=centre[...]).x.tolist() == at(1)

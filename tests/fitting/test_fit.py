@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 
 import jaxde
 from bench.problems import NIST_MODELS, dataset
-from tests.helpers import DE, cases
+from tests.helpers import DE, cases, python
 
 X = np.linspace(0, 4, 25)
 SIGMA = 0.02 + 0.02 * X
@@ -154,3 +154,16 @@ def test_the_table_and_the_plots():
     pyplot.close("all")
     with pytest.raises(ValueError, match="history=True"):
         fit().result.plot()
+
+
+def test_a_jitted_host_fit_within_a_context_of_x64():
+    code = """if True:
+        import jax, jaxde, numpy as np
+        t, model = np.linspace(0, 4, 20_000), jaxde.host(lambda p, t: p[0] * np.exp(-p[1] * t))
+        def fit(y):
+            return jaxde.fit(model, t, y, [(0, 9)] * 2, algorithm="de", max_evals=300).params
+        with jax.enable_x64(True):
+            np.testing.assert_allclose(jax.jit(fit)(3 * np.exp(-0.7 * t)), [3, 0.7], rtol=1e-9)
+    """
+    done = python("-c", code)
+    assert done.returncode == 0, done.stderr

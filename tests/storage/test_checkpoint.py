@@ -1,10 +1,12 @@
 import dataclasses
 import errno
+import functools
 import os
 import subprocess
 import time
 import zipfile
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -159,3 +161,99 @@ def test_the_stray_array_of_an_old_numpy_is_ignored(saved):
     with zipfile.ZipFile(saved, "a") as file, file.open("allow_pickle.npy", "w") as entry:
         np.save(entry, False)
     assert list(files.load(saved, "checkpoint")[1]) == list(arrays)
+
+
+def plateau(x, centre):
+    return jnp.minimum(sphere(x, centre), 1.0)
+
+
+def in_a_callback(centre):
+    def fun(x):
+        kind = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(
+            lambda x: ((np.asarray(x) - centre) ** 2).sum(-1), kind, x, vmap_method="expand_dims"
+        )
+
+    return fun
+
+
+HIDING = {
+    "jit": lambda c: jax.jit(lambda x: plateau(x, c)),
+    "jit of JAX's array": lambda c: jax.jit(functools.partial(plateau, centre=jnp.asarray(c))),
+    "jit of a number": lambda c: jax.jit(lambda x: plateau(x, float(c[0]))),
+    "branch": lambda c: lambda x: jax.lax.cond(x[0] < 9, jax.jit(lambda: plateau(x, c)), x.sum),
+    "far away": lambda c: jax.jit(lambda x: sphere(x) - 9 * (sphere(x, c + 1) < 1e-9)),
+    "callback": in_a_callback,
+}
+
+
+@pytest.mark.parametrize("place", HIDING)
+def test_changed_data_is_another_job_wherever_it_hides(tmp_path, place):
+    def run(centre):
+        return solve(tmp_path / "a", HIDING[place](np.full(2, centre)), max_evals=300)
+
+    assert_same(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="another job"):
+        run(3.0)
+
+
+def test_rewritten_code_and_data_that_rounds_otherwise_are_the_same_job(tmp_path):
+    centre = np.array([1.0, 1.3])
+    first = solve(tmp_path / "a", lambda x: sphere(x, centre), max_evals=300)
+    for fun in lambda x: sphere(x, np.nextafter(centre, 2)), lambda x: sphere(-x, -centre):
+        assert_same(solve(tmp_path / "a", fun, max_evals=300), first)
+
+
+LIMITED = {
+    "limit": lambda c: {"constraints": jaxde.Constraint(lambda x: x[0], upper=c)},
+    "closure": lambda c: {"constraints": lambda x: x[0] - c},
+    "rewritten": lambda c: {"constraints": lambda x: x[0] - c if c < 4.9 else -(c - x[0])},
+    "host limit": lambda c: {"constraints": jaxde.Constraint(jaxde.host(min), upper=c)},
+    "host closure": lambda c: {"constraints": jaxde.host(lambda x: x[0] - c)},
+    "simulator": lambda c: {
+        "fun": jaxde.host(lambda x: (sphere(x), [x[0] - c]), with_constraints=True)
+    },
+}
+
+
+@pytest.mark.parametrize("way", LIMITED)
+def test_a_loosened_constraint_is_another_job(tmp_path, way):
+    for seed in range(4):
+
+        def run(limit, seed=seed):
+            options = {"fun": sphere, "runs": None, "seed": seed, **LIMITED[way](limit)}
+            return solve(tmp_path / str(seed), max_evals=90, **options)
+
+        assert_same(run(4.8), run(4.8))
+        with pytest.raises(ValueError, match="another job"):
+            run(4.95)
+
+
+def test_a_link_stays_and_its_target_keeps_its_mode(tmp_path, monkeypatch):
+    (link := tmp_path / "link").symlink_to(target := tmp_path / "far" / "run")
+    solve(link, callback=halfway)
+    target.chmod(0o600)
+    synced, sync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda d: synced.append(os.fstat(d).st_ino) or sync(d))
+    solve(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    assert files.load(target, "checkpoint")[1]["nfev"].tolist() == [3000, 3000]
+    assert synced[-1] == target.parent.stat().st_ino and list(target.parent.iterdir()) == [target]
+
+
+def test_a_second_call_on_one_file_is_refused(tmp_path):
+    (link := tmp_path / "link").symlink_to(path := tmp_path / "run")
+    code = """if True:
+        import sys, jaxde
+        jaxde.minimize(jaxde.host(sum), [(0, 1)], algorithm="de", checkpoint=sys.argv[1])
+    """
+
+    def meanwhile(_):
+        for name in path, link:
+            with pytest.raises(ValueError, match="in use by another call"):
+                solve(name)
+        assert "in use" in python("-c", code, path).stderr
+        return True
+
+    solve(path, callback=meanwhile)
+    assert_same(solve(path), solve(None))

@@ -1,0 +1,127 @@
+"""Each platform gets its own layout, and every layout computes the same."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.backend import layout
+from jaxde.backend.jaxprs import equations, extent
+from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.numerics.rows import blend, put_rows
+from tests.helpers import BOX, cases, python, solve, sphere
+
+LAYOUTS = PORTABLE, LOCK_STEP, Layout.for_cpu(30), Layout.for_cpu(30, fused=True)
+
+
+def lowered(fun, platform, *args):
+    return jax.jit(fun).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def branches(fun, platform, *args):
+    """How many branches are decided while it runs. The compiler resolves the others."""
+    module = jax.jit(fun).trace(*args).lower(lowering_platforms=(platform,)).compiler_ir()
+    found = []
+
+    def visit(operation):
+        if operation.name in ("stablehlo.case", "stablehlo.if") and len(operation.regions) > 1:
+            source = getattr(operation.operands[0].owner, "name", "")
+            found.extend([operation] * (source != "stablehlo.constant"))
+        for region in operation.regions:
+            for block in region.blocks:
+                for inner in block.operations:
+                    visit(inner.operation)
+
+    visit(module.operation)
+    return len(found)
+
+
+def test_a_users_jit_has_a_trace_for_each_layout():
+    order = jax.jit(lambda values: jaxde.Fitness(values).order())
+
+    class Sorting(jaxde.algorithms.DE):
+        def tell(self, state, trials, notes, ctx):
+            told = super().tell(state, trials, notes, ctx)
+            return told[order(told.fitness.value)]
+
+    def search(seed=0, **options):
+        return solve(sphere, algorithm=Sorting(population=30), seed=seed, **options).fun
+
+    assert search() < 1e-8
+    for options in {"batching": "vmap"}, {}:
+        text = lowered(lambda seed, options=options: search(seed, **options), "tpu", 0)
+        assert not re.search("bitcast_convert.*f64", text)
+
+
+@pytest.mark.parametrize("name", cases(["de", "auto", "jso"], slow=["auto", "jso"]))
+def test_a_solvers_step_has_no_branch_on_an_accelerator(name):
+    solver = jaxde.Solver(name, BOX)
+
+    def step(state):
+        return solver.step(state, lambda x: jnp.sum(jnp.sinh(x)))
+
+    state = jax.eval_shape(solver.init)
+    assert branches(step, "cuda", state) == 0 < branches(step, "cpu", state)
+    assert name == "auto" or lowered(step, "cuda", state).count("chlo.sinh") == 1
+
+
+def test_nor_has_a_search():
+    def search(seed):
+        return solve(sphere, seed=seed).fun
+
+    assert branches(search, "cuda", 0) == 0 < branches(search, "cpu", 0)
+
+
+@pytest.mark.parametrize("name", cases(["jde", "auto", "l-srtde"], slow=["auto", "l-srtde"]))
+def test_a_solver_takes_the_same_steps_on_an_accelerator(name, monkeypatch):
+    def run():
+        solver = jaxde.Solver(name, BOX * 3, max_evals=25_000, constraints=lambda x: x[0])
+        state = solver.init(3)
+        for _ in range(12):
+            state = solver.step(state, sphere)
+        return solver.ask(state)[0][solver.mask(state)], state.nfev
+
+    here = run()
+    monkeypatch.setattr(layout, "known_platform", lambda: "gpu")
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), run(), here)
+
+
+def test_a_platforms_name_means_one_device():
+    code = """if True:
+        import jax
+        jax.config.update("jax_num_cpu_devices", 3)
+        from jaxde.backend.layout import local_devices
+        with jax.default_device("cpu"):
+            assert local_devices() == (jax.numpy.ones(1).device,)
+        assert len(local_devices()) == 3
+    """
+    done = python("-c", code)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+def test_blend_is_where(chosen):
+    random = np.random.default_rng(0)
+    new, old = random.choice([np.nan, -np.inf, -0.0, 1e-300, 3.7], (2, 9, 7))
+    mask = random.random((9, 7)) < 0.5
+    with layout.using(chosen):
+        found = jax.jit(blend)(mask, new, old)
+    assert np.asarray(found).tobytes() == np.where(mask, new, old).tobytes()
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+@pytest.mark.parametrize("n", [20, 100_000])
+def test_put_rows_is_a_loop_of_writes(chosen, n):
+    random = np.random.default_rng(n)
+    expected, (places, new) = np.zeros(n), random.integers(n, size=(2, n), dtype=np.int32)
+    chosen_rows = random.random(n) < 0.7
+    for place, value in zip(places[chosen_rows], new[chosen_rows], strict=True):
+        expected[place] = value
+    with layout.using(chosen):
+        given = np.zeros(n), places, new.astype(float), chosen_rows
+        np.testing.assert_array_equal(jax.jit(put_rows)(*given), expected)
+        work = equations(jax.make_jaxpr(put_rows)(*given).jaxpr)
+    assert max(extent(equation) for equation, _ in work) <= max(n, 400)

@@ -1,0 +1,50 @@
+"""A solver takes its own states, and those of its like."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.algorithms import get
+from tests.helpers import BOX, sphere
+
+
+@pytest.fixture(scope="module")
+def state():
+    solver = jaxde.Solver("jde", BOX)
+    return solver.step(solver.init(), sphere)
+
+
+@pytest.mark.parametrize(
+    ("method", "bounds", "options", "words"),
+    [
+        ("jde", [(10, 11)] * 2, {}, "outside these bounds"),
+        ("jde", [(-5, 5), (-5, 4)], {}, "outside these bounds"),
+        ("shade", BOX, {}, "not one of shade"),
+        ("jde", BOX, {"constraints": lambda x: x[0]}, "constraints"),
+        ("jde", BOX * 2, {}, "number of variables"),
+        (get("jde", population=20), BOX, {}, "members"),
+    ],
+)
+def test_anothers_state_is_refused(state, method, bounds, options, words):
+    solver = jaxde.Solver(method, bounds, **options)
+    uses = solver.ask, solver.result, lambda s: solver.step(s, sphere)
+    for use in (*uses, lambda s: solver.tell(s, np.zeros(100))):
+        with pytest.raises(ValueError, match=f"another Solver.*{words}"):
+            use(state)
+
+
+def test_also_inside_jit_where_its_form_shows_it(state):
+    with pytest.raises(ValueError, match="another Solver"):
+        jax.jit(jaxde.Solver("shade", BOX).ask)(state)
+    with pytest.raises(TypeError, match="init or tell"):
+        jaxde.Solver("jde", BOX).step((None, state), sphere)
+
+
+def test_parameters_may_change_and_the_box_may_grow(state):
+    solver = jaxde.Solver(get("jde", tau1=0.5), [(-9, 9)] * 2)
+    solver = pickle.loads(pickle.dumps(solver))
+    assert solver.step(jax.device_get(state), sphere).nfev == 200
+    assert solver.ask(jax.tree.map(lambda a: np.stack([a, a]), state))[0].shape == (2, 100, 2)
