@@ -19,6 +19,7 @@ from jaxde.numerics.rows import select
 RUNS = "jaxde runs"  # the name of the axis that `vmap` maps, where there is a quota
 _BLOCK = 16  # generations between two looks at whether any run goes on
 _JOINED = 16  # entries, up to which arrays are updated together, in one launch
+_FEW = 20  # arrays in a state. With more, a CPU has too many to keep on one thread, joined or not
 
 Step = Callable[[int, State], State]
 Going = Callable[[State], Array]
@@ -54,9 +55,10 @@ def advance(
 def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
     """For one run on a CPU. Each phase has a loop of its own, and pays for its own rows alone."""
 
+    now, few = layout.current(), len(jax.tree.leaves(state)) <= _FEW
+    loop = kernels.while_loop if now.fused else _packed_loop if now.cpu and few else lax.while_loop
+
     def run_phase(state: State, index: int) -> State:
-        now = layout.current()
-        loop = kernels.while_loop if now.fused else _packed_loop if now.cpu else lax.while_loop
         return loop(lambda s: going(s) & (s.phase == index), functools.partial(step, index), state)
 
     def sweep(state: State) -> State:
