@@ -57,16 +57,17 @@ TRANSFORMATIONS = {
     "grad": jax.grad,
     "nested": nested,
 }
+HOW_OFTEN = [4 if name == "vmap" else 1 for name in sorted(TRANSFORMATIONS)]
 
 
 def drawn(seed):
     """The choices that make one program."""
     draw = random.Random(seed)
-    depth = draw.choices([0, 1, 2, 3], [1, 5, 3, 1])[0]
+    depth = draw.choices([0, 1, 2, 3], [1, 6, 3, 1])[0]
     return {
         "door": draw.choices(["minimize", "solver", "fit"], [7, 2, 1])[0],
         "algorithm": draw.choices([*ALGORITHMS], [*ALGORITHMS.values()])[0],
-        "around": draw.sample(sorted(TRANSFORMATIONS), depth),
+        "around": draw.sample(sorted(TRANSFORMATIONS), depth, counts=HOW_OFTEN),
         "objective": draw.choice(sorted(OBJECTIVES)),
         "dim": draw.choice([1, 2, 2, 3, 11]),
         "x64": draw.random() < 0.5,
