@@ -7,12 +7,13 @@ The public interface is what this module and its ``algorithms``, ``operators``, 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxde import _moved, algorithms, operators
+from jaxde import _flax, _moved, algorithms, operators
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.result import Result, Status
 from jaxde.evaluate.constraints import Constraint
 from jaxde.evaluate.host.function import host
+from jaxde.evaluate.traced.batched import batched
 from jaxde.fit import fit
 from jaxde.fitting.result import Fit
 from jaxde.minimize import minimize
@@ -41,6 +42,7 @@ __all__ = [
     "Solver",
     "Status",
     "algorithms",
+    "batched",
     "compat",
     "fit",
     "host",
@@ -51,6 +53,7 @@ __all__ = [
 ]
 
 _moved.install()
+_flax.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ from types import ModuleType
 
 # By old module, those in which to look for its names.
 _MOVED = {
+    "algorithms.auto.strategy": "algorithms.strategies.matrix",
     "core.bounds": "variables.bounds",
     "core.data": "fitting.data",
     "core.files": "storage.files",

@@ -15,6 +15,8 @@ from jaxde.core import checks
 from jaxde.core.inputs import materialised
 from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.host.function import Host
+from jaxde.evaluate.traced.batched import Batched
+from jaxde.evaluate.traced.tracer import Form
 from jaxde.fitting import data
 from jaxde.fitting.data import Data
 from jaxde.fitting.refinement import in_python, refined, refined_traced
@@ -23,7 +25,9 @@ from jaxde.fitting.result import LIMITED, Fit
 from jaxde.minimize import is_widened, minimize
 from jaxde.request import as_args
 from jaxde.variables import kinds
-from jaxde.variables.bounds import Domain, make_domain
+from jaxde.variables.bounds import Domain
+from jaxde.variables.modules import Template
+from jaxde.variables.start import domain_around
 
 _STEPS, _HOST_STEPS = 5000, 200  # of Levenberg–Marquardt
 
@@ -59,16 +63,17 @@ def fit(
     >>> round(float(found.params["rate"]), 2), round(float(found.stderr["rate"]), 3)
     (0.7, 0.002)
     """
-    if options.get("noisy") or getattr(model, "with_constraints", False):
+    plain = not (isinstance(model, Batched) or getattr(model, "with_constraints", False))
+    if options.get("noisy") or options.get("has_aux") or not plain:
         raise ValueError(
-            "fit needs a model that gives exact values, and nothing else: drop noisy and "
-            "with_constraints"
+            "fit needs a model that gives exact values for one set of parameters, and nothing "
+            "else: drop noisy, has_aux, batched and with_constraints"
         )
     bounds, args = materialised(bounds), as_args(options.get("args", ()))
     options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
     wide = is_widened(model, (x, y, sigma, bounds, options))
     with shielded(x64=wide):
-        domain = make_domain(bounds, options.get("integers"), options.get("x0"))
+        domain = domain_around(bounds, *map(options.get, ("integers", "x0", "scale")))
         fixed = domain.written[0] == domain.written[1]
         given = data.checked(x, y, sigma, int(np.sum(~fixed)))
     squares, more = squares_of(model, given)
@@ -90,8 +95,10 @@ def fit(
                 )
         else:
             assembly = Assembly(domain, theirs)
-            traced = assembly.trace("model", residuals_of(model, given, jnp), args)
-            found = refined_traced(jax.tree.map(lax.stop_gradient, traced), steps, *inputs)
+            form = Form(gradient=bool(options.get("gradient", True)))
+            traced = assembly.trace("model", residuals_of(model, given, jnp), args, form)
+            exact = form.gradient and traced.program.differentiable
+            found = refined_traced(jax.tree.map(lax.stop_gradient, traced), steps, exact, *inputs)
         # The search's own derivative, with respect to the data, holds here too.
         flat = found[0] + (start - lax.stop_gradient(start)) if is_traced(start) else found[0]
         answer = _assembled(model, domain, given, args, result, flat, *found[1:], wide)
@@ -102,6 +109,8 @@ def fit(
 
 def _flat(domain: Domain, params: Any) -> Array:
     structure, space = domain.structure, domain.space
+    if isinstance(structure.tree, Template):
+        params = structure.tree.searched(params)
     leaves = (
         kinds.encoded(structure.tree, structure.kinds, params)
         if structure.kinds

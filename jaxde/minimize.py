@@ -19,6 +19,7 @@ from jaxde.core.protocol import Algorithm
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
+from jaxde.evaluate import extras
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
 from jaxde.request import make_request
@@ -54,19 +55,26 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     batching: str = "auto",
     fast_math: bool = True,
-    noisy: bool = False,
+    noisy: bool | str = False,
+    scale: Any = None,
+    width: int | None = None,
+    chunk: int | None = None,
+    has_aux: bool = False,
+    gradient: bool = True,
 ) -> Result:
-    """Find the global minimum of a function within bounds.
+    """Find the global minimum of a function, within bounds or round a starting point.
 
     Without ``max_time``, ``progress``, ``callback`` and ``checkpoint`` the call is pure: it works
-    inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the bounds.
+    inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the bounds,
+    or without them in that of ``x0``.
 
     Args:
         fun: ``fun(x, *args)`` gives one number for one point, and is written with ``jax.numpy``.
             For any other Python function, pass ``jaxde.host(fun)``. A built-in problem brings its
             own bounds, and its error is minimised.
         bounds: ``(low, high)`` pairs, where equal limits fix a variable; a dict of pairs, ``Real``,
-            ``Integer`` and ``Choice``; ``jaxde.Bounds``; or SciPy's ``Bounds``.
+            ``Integer`` and ``Choice``; ``jaxde.Bounds``; or SciPy's ``Bounds``. With ``x0`` they
+            may be left out.
         algorithm: one of ``jaxde.algorithms.names()``, or an algorithm object.
         args: further arguments. Anything but a tuple is one argument.
         seed: an int or a JAX key.
@@ -77,7 +85,8 @@ def minimize(
         tol: stop once the population spans at most this share of the box in every variable, or
             all its values are equal.
         max_time: stop after this many seconds, compilation apart.
-        x0: one point or several, placed in the first population.
+        x0: one point or several, placed in the first population. Without bounds it is one point:
+            an array, a pytree or a model, whose structure ``x`` has.
         constraints: ``g(x, *args)``, feasible where all entries are at most 0; a
             ``jaxde.Constraint``; one of SciPy's constraint objects; or a list of these.
         integers: booleans shaped like ``x``, true where a variable is a whole number.
@@ -93,7 +102,16 @@ def minimize(
         fast_math: on a CPU, evaluate float64 ``sin``, ``cos``, ``log`` and ``pow`` with vectorised
             versions, which are within 2 ulp. False keeps XLA's own.
         noisy: the objective is random. A JAX function is then called as ``fun(x, key, *args)``.
-            The result is the best estimate of the mean's minimiser, with an unbiased value.
+            The result is the best estimate of the mean's minimiser, with an unbiased value. With
+            ``"shared"``, all points of a batch get the same key, as for a minibatch.
+        scale: the standard deviation of the first points round ``x0``: a number, or a pytree like
+            ``x``. Without bounds it is by default half the root mean square of ``x0``.
+        width: about how many points to evaluate in each step. For a named algorithm it is the
+            population.
+        chunk: evaluate at most so many points of a run at once. The search stays the same. By
+            default it is what fits in memory.
+        has_aux: ``fun`` returns ``(value, aux)``, and ``result.aux`` is that of ``result.x``.
+        gradient: False never differentiates the objective.
 
     Returns:
         The best point found, its value, and why the search stopped. After Ctrl-C, the
@@ -127,6 +145,11 @@ def minimize(
                 batching=batching,
                 fast_math=fast_math,
                 noisy=noisy,
+                scale=scale,
+                width=width,
+                chunk=chunk,
+                has_aux=has_aux,
+                gradient=gradient,
             )
     except KeyboardInterrupt as interrupt:
         interrupt.result = watch.partial  # type: ignore[attr-defined]
@@ -146,9 +169,11 @@ def _for_user(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
         result, domain = _solve(theirs, fun, bounds, watch, **options)
         if is_traced(result):
             return result
+        aux, result = result.aux, result.replace(aux=None)
         if wide and domain.space.dtype == np.float64:
-            return arrays.exact(result)
-        return arrays.on_device(result, kept=any(kind.options for kind in domain.structure.kinds))
+            return arrays.exact(result).replace(aux=aux)
+        kept = any(kind.options for kind in domain.structure.kinds)
+        return arrays.on_device(result, kept).replace(aux=aux)
 
 
 def solve(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
@@ -173,15 +198,20 @@ def _solve(
     runs = None if runs is None else checks.count("runs", runs)
     earlier = begun(watch.checkpoint)
     options["planned"] = earlier and earlier.budgets
-    job, evaluator, origin = make_request(theirs, fun, bounds, **options)
+    job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
     seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
     embedded = is_transformed((job, evaluator, seed))
     with meshes.mesh_of((job, evaluator, seed)) if embedded else meshes.no_mesh():
         if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
-            job, evaluator, origin = make_request(theirs, fun, bounds, **options)
+            job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
         with _in_users_terms(watch, origin.domain.structure, evaluator, theirs):
             result = search(job, evaluator, seed, runs, batching, watch, origin, embedded)
-        return _shaped(result, origin.domain.structure), origin.domain
+    structure, (fun, form) = origin.domain.structure, called
+    if form.has_aux and not isinstance(fun, Host):
+        with theirs.applied():
+            aux = extras.of_jax_function(fun, origin.args, form.noisy, result.x, structure, seed)
+        result = result.replace(aux=aux)
+    return _shaped(result, structure), origin.domain
 
 
 def _shaped(result: Result, structure: Structure) -> Result:
@@ -219,6 +249,7 @@ def is_widened(fun: Any, given: Any) -> bool:
 def _replay(evaluator: Evaluator, x: np.ndarray, settings: Settings) -> None:
     """Evaluate one point an operation at a time, so that ``jax.debug_nans`` finds the line."""
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 1)
+    keys = keys[0] if evaluator.noisy == "shared" else keys
     with Settings.current()._replace(debug_nans=True, debug_infs=settings.debug_infs).applied():
         if evaluator.fun is not None:
             evaluator.fun(jax.device_put(x[None]), keys if evaluator.noisy else None)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxde import algorithms
+from jaxde.backend.layout import local_devices
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced, is_transformed
@@ -16,14 +17,18 @@ from jaxde.core import capacity, checks
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, Task
 from jaxde.core.pytrees import leaves_in_order
+from jaxde.engine import exchange
 from jaxde.engine.job import Job
+from jaxde.evaluate import chunks
 from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
-from jaxde.evaluate.traced.tracer import Tracer
+from jaxde.evaluate.traced.batched import TracedBatches
+from jaxde.evaluate.traced.tracer import Form, Tracer
 from jaxde.storage.checkpoint import Origin
-from jaxde.variables.bounds import Domain, make_domain
+from jaxde.variables.bounds import Domain
+from jaxde.variables.start import domain_around
 
 EVALS_PER_VARIABLE = 10_000
 
@@ -34,11 +39,25 @@ class Request(NamedTuple):
     job: Job
     evaluator: Evaluator
     origin: Origin
+    fun: Any  # the objective, taken out of its problem
+    form: Form
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
     """Anything but a tuple is one argument: an array is passed whole."""
     return args if isinstance(args, tuple) else (args,)
+
+
+def as_noise(noisy: object) -> bool | str:
+    """True, False or "shared"."""
+    return (
+        checks.known("kind of noise", noisy, ["shared"]) if isinstance(noisy, str) else bool(noisy)
+    )
+
+
+def as_chunk(chunk: object) -> int | None:
+    """The most points to evaluate at once, if that is given."""
+    return None if chunk is None else checks.count("chunk", chunk)
 
 
 def as_algorithm(algorithm: Any) -> Algorithm:
@@ -52,8 +71,16 @@ def as_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
-def _prepared(algorithm: Algorithm, task: Task, points: int) -> Algorithm:
+def _prepared(algorithm: Algorithm, task: Task) -> Algorithm:
     """The algorithm with its sizes filled in, and room for the starting points."""
+    points = task.starts
+    if task.width is not None and not isinstance(algorithm, algorithms.Auto):
+        if algorithm.population not in (None, task.width):
+            raise ValueError(
+                f"width={task.width} is the population of {algorithm.name}, which already has "
+                f"population={algorithm.population}: give one of the two"
+            )
+        algorithm = algorithm.replace(population=task.width)
     if points > (algorithm.population or points):
         raise ValueError(
             f"x0 has {points} points but the population only {algorithm.population}: "
@@ -71,7 +98,8 @@ def make_job(
     constrained: bool,
     differentiable: Callable[[], bool],
     residuals: int = 0,
-    noisy: bool = False,
+    noisy: bool | str = False,
+    width: int | None = None,
     max_evals: float | None = None,
     max_generations: float | None = None,
     target: ArrayLike | None = None,
@@ -80,6 +108,7 @@ def make_job(
     history: bool = False,
     accuracy: float | None = None,
     debug_nans: bool = False,
+    warm: bool = True,
     planned: tuple[int, int] | None = None,
 ) -> Job:
     """Check the options. ``differentiable()`` is called only if the algorithm cares.
@@ -103,8 +132,13 @@ def make_job(
         raise ValueError("polish=True needs exact values, so it cannot go with noisy=True")
     gradient = (polish or algorithm.uses_gradient) and differentiable()
     sizes = [n if n < most else None for n in planned] if planned else (evals, generations)
-    task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, noisy)
-    algorithm = _prepared(algorithm, task, 0 if points is None else len(points))
+    task = Task(space.dim, sizes[0], sizes[1], constrained, gradient, residuals, bool(noisy))
+    width = None if width is None else checks.count("width", width, 4)
+    starts = 0 if points is None else len(points)
+    task = task._replace(
+        shared=noisy == "shared", width=width, starts=starts, bounded=domain.is_bounded
+    )
+    algorithm = _prepared(algorithm, task)
     members = algorithm.population
     assert members is not None
     capacity.require_population(members, space.dim, space.dtype.itemsize)
@@ -114,13 +148,16 @@ def make_job(
         algorithm = Polished.around(algorithm, task)
     if noisy:
         from jaxde.algorithms.noisy import Noisy
+        from jaxde.algorithms.shared_noise import SharedNoise
 
         # Its races are measured in evaluations.
         evals, first = (
             n or min(most, members * ((steps or 0) + 1))
             for n, steps in ((evals, generations), sizes)
         )
-        algorithm = Noisy.around(algorithm, task._replace(max_evals=first))
+        algorithm = (SharedNoise if task.shared else Noisy).around(
+            algorithm, task._replace(max_evals=first)
+        )
 
     def real(value: Any) -> Any:
         return (jnp if is_traced(value) else np).asarray(value, space.dtype)
@@ -129,7 +166,16 @@ def make_job(
         algorithm, levels = jax.tree.map(real, (algorithm, (target, tol, accuracy)))
     budgets: Any = [np.asarray(most if n is None else n, counter) for n in (evals, generations)]
     stops: tuple[Any, Any, Any, Any, Any] = (*budgets, *levels)
-    return Job(algorithm, space, points, *stops, constrained, bool(history), debug_nans)
+    return Job(
+        algorithm,
+        space,
+        points,
+        *stops,
+        constrained,
+        bool(history),
+        debug_nans,
+        warm=warm and 2 * starts > members,
+    )
 
 
 def is_traceable(fun: Any, domain: Domain) -> bool:
@@ -151,30 +197,40 @@ def make_request(
     constraints: Any = None,
     integers: Any = None,
     x0: Any = None,
+    scale: Any = None,
     fast_math: bool = True,
-    noisy: bool = False,
+    noisy: bool | str = False,
+    has_aux: bool = False,
+    chunk: int | None = None,
+    gradient: bool = True,
     **options: Any,
 ) -> Request:
     """Check a call to ``minimize``, whose functions are to run under ``settings``."""
     refuse_fork()
-    offset, keyed, args, constraints = 0.0, noisy, as_args(args), as_list(constraints)
+    noisy, args, constraints = as_noise(noisy), as_args(args), as_list(constraints)
+    offset, form = 0.0, Form(noisy, bool(has_aux), bool(gradient))
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
         integers = fun.integers if integers is None else integers
         constraints = as_list(fun.constraints) + constraints
-        offset, keyed, fun = fun.optimum - fun.bias, fun.noisy, fun.objective
-    elif bounds is None:
-        raise TypeError(
-            "minimize needs bounds, such as [(-5, 5)] * 3, unless it is given a problem"
-        )
-    domain = make_domain(bounds, integers, x0)
+        form = form._replace(noisy=fun.noisy and (noisy or True))
+        offset, fun = fun.optimum - fun.bias, fun.objective
+    domain = domain_around(bounds, integers, x0, scale)
     stepwise = settings.disable_jit and not is_transformed((domain, leaves_in_order(args)))
     assembly = Assembly(domain, settings, stepwise)
-    evaluator = assembly.evaluator(fun, args, constraints, args, offset, keyed)
-    evaluator = evaluator.replace(fast_math=bool(fast_math))
+    width = options.get("width") and checks.count("width", options["width"], 4)
+    assembly.heights = {
+        chunks.height(width or as_algorithm(algorithm).population or 2, as_chunk(chunk))
+    }
+
+    def assembled() -> Evaluator:
+        evaluator = assembly.evaluator(fun, args, constraints, args, offset, form)
+        return evaluator.replace(fast_math=bool(fast_math))
+
+    evaluator = assembled()
     if noisy and isinstance(fun, Host) and fun.cache:
         raise ValueError("noisy=True needs fresh values at the same point: drop cache=True")
-    if keyed and not (evaluator.noisy or noisy):
+    if form.noisy and not (evaluator.noisy or noisy):
         raise ValueError("a noisy problem draws from JAX keys, so it cannot be jaxde.host")
     job = make_job(
         algorithm,
@@ -182,8 +238,31 @@ def make_request(
         constrained=evaluator.constrained,
         differentiable=evaluator.differentiable,
         residuals=evaluator.residuals,
-        noisy=bool(noisy),
+        noisy=noisy,
         debug_nans=settings.debug_nans and bool(evaluator.programs),
         **options,
     )
-    return Request(job, evaluator, Origin(domain, args, len(constraints)))
+    evaluator = sized(evaluator, job, as_chunk(chunk), assembly, assembled)
+    return Request(job, evaluator, Origin(domain, args, len(constraints)), fun, form)
+
+
+def sized(
+    evaluator: Evaluator,
+    job: Job,
+    chunk: int | None,
+    assembly: Assembly,
+    again: Callable[[], Evaluator],
+) -> Evaluator:
+    """The evaluator with a chunk that fits, and with its batched functions traced for the job."""
+    if chunk is None:
+        rows = 2 * (job.algorithm.population or 1)
+        chunk = chunks.fitting(evaluator.peak, job.space.dtype.itemsize, rows)
+    if any(isinstance(fun, TracedBatches) for fun in evaluator.functions):
+        heights = exchange.heights(job)
+        heights |= {-(-max(heights) // len(local_devices())), 1}  # for shares, and derivatives
+        # Another layout may have lower batches, which are cut into other chunks.
+        assembly.heights = {chunks.height(n, chunk) for n in heights} | {
+            min(max(heights), chunk or 1)
+        }
+        evaluator = again()
+    return evaluator.replace(chunk=chunk)

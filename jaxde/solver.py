@@ -17,16 +17,19 @@ from jaxde.backend.tracing import is_traced
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys
-from jaxde.engine import contract, exchange, outcome, steps
+from jaxde.engine import contract, exchange, outcome, steps, warm
 from jaxde.engine.job import Job, State
-from jaxde.evaluate import outputs
+from jaxde.evaluate import chunks, outputs
 from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.ticket import Answer, Ticket
-from jaxde.request import as_args, make_job
-from jaxde.variables.bounds import Domain, make_domain
+from jaxde.evaluate.traced.tracer import Form
+from jaxde.numerics.rows import select
+from jaxde.request import as_args, as_chunk, as_noise, make_job, sized
+from jaxde.variables.bounds import Domain
+from jaxde.variables.start import domain_around
 
 T = TypeVar("T")
 
@@ -64,7 +67,7 @@ def _begin(job: Job, seed: Array) -> State:
     form = steps.shapes(job)
     state = steps.initial(form, run_keys(seed, jnp.zeros(1, jnp.uint32))[0])
     # Only the first phase: XLA crashes on folding another's division by one of these zeros.
-    return state._replace(asked=exchange.ask_in(job, exchange.height(job, form), 0, state))
+    return state._replace(asked=exchange.ask_in(job, max(exchange.heights(job)), 0, state))
 
 
 @_compiled
@@ -77,6 +80,17 @@ def _step(
         outside = outside._replace(value=jnp.where(outside.value == jnp.inf, jnp.inf, values))
     state, asked = exchange.step(job, evaluator, state, _asked(state), outside)
     return state._replace(asked=asked)
+
+
+@_compiled
+def _refreshed(job: Job, state: State) -> State:
+    n, height = job.algorithm.population, len(_asked(state).x)
+    assert n is not None
+    members = warm.resized(outcome.members(job, state, state.best.x, jnp), state.best.x, n)
+    x = jnp.pad(members, ((0, height - n), (0, 0)), mode="edge")
+    asked = Ticket(x, jnp.minimum(n, job.max_evals).astype(jnp.int32))
+    blank = steps.initial(steps.shapes(job), state.key)._replace(asked=asked)
+    return select(state.nfev > 0, blank, state)
 
 
 @jax.jit
@@ -100,7 +114,12 @@ class Solver:
         integers: booleans shaped like ``x``.
         polish: end with a local search. It needs gradients, which only ``step`` can supply.
         history: record the run for ``result``.
-        noisy: the values are random; ``step`` then calls ``fun(x, key, *args)``.
+        noisy: the values are random; ``step`` then calls ``fun(x, key, *args)``. With
+            ``"shared"``, all rows of a batch must meet the same noise.
+        scale: the standard deviation of the first points round ``x0``.
+        width: about how many rows a batch has.
+        chunk: the most points that ``step`` evaluates at once.
+        gradient: False keeps ``step`` from differentiating its function.
 
     >>> solver = Solver("jde", [(-5, 5)] * 3, max_evals=5000)
     >>> state = solver.init(0)
@@ -116,7 +135,7 @@ class Solver:
     def __init__(
         self,
         algorithm: str | Algorithm,
-        bounds: Any,
+        bounds: Any = None,
         *,
         args: Any = (),
         max_evals: float | None = None,
@@ -128,30 +147,38 @@ class Solver:
         integers: Any = None,
         polish: bool = False,
         history: bool = False,
-        noisy: bool = False,
+        noisy: bool | str = False,
+        scale: Any = None,
+        width: int | None = None,
+        chunk: int | None = None,
+        gradient: bool = True,
     ) -> None:
         refuse_fork()
         self._args, self._constraints = as_args(args), as_list(constraints)
         self._simulations: list[Simulation] = []
-        self._warned, self._noisy = False, bool(noisy)
+        self._warned, self._noisy = False, as_noise(noisy)
+        self._chunk, self._gradient = as_chunk(chunk), bool(gradient)
         with shielded() as theirs:
-            self._domain = domain = make_domain(bounds, integers, x0)
-            rules = self._evaluator(NOBODY, (), theirs, stepwise=theirs.disable_jit)
+            self._domain = domain = domain_around(bounds, integers, x0, scale)
+            assembly = Assembly(domain, theirs, stepwise=theirs.disable_jit)
+            form = Form(gradient=self._gradient)
+            rules = assembly.evaluator(NOBODY, (), self._constraints, self._args, form=form)
             self._job = make_job(
                 algorithm,
                 domain,
                 constrained=rules.constrained,
                 residuals=rules.residuals,
-                noisy=noisy,
+                noisy=self._noisy,
+                width=width,
                 # If the objective turns out to have no gradient, a NaN in its place says so.
-                differentiable=lambda: not rules.violated_outside,
+                differentiable=lambda: self._gradient and not rules.violated_outside,
                 max_evals=max_evals,
                 max_generations=max_generations,
                 target=target,
                 tol=tol,
                 polish=polish,
                 history=history,
-            )
+            ).replace(warm=True)
 
     def __getstate__(self) -> dict[str, Any]:
         passing = "_simulations", "_latest", "_form"
@@ -162,7 +189,8 @@ class Solver:
             space = fields["_job"].space
             written = np.stack([space.lower, space.upper, space.low, space.high])
             fields["_domain"] = Domain(space, fields.pop("_structure"), None, written)
-        vars(self).update(fields, _simulations=[])
+        vars(self).update({"_chunk": None, "_gradient": True, **fields}, _simulations=[])
+        self._job = self._job.replace(warm=True)
 
     def init(self, seed: Any = 0) -> State:
         """The first state: that of run 0 of ``minimize`` with this seed."""
@@ -198,6 +226,16 @@ class Solver:
         """Ask, evaluate ``fun(x, *args)`` on each row, and tell."""
         with shielded() as theirs, meshes.mesh_of((state, args)):
             return self._advance(state, fun, args or self._args, None, theirs)
+
+    def refresh(self, state: State) -> State:
+        """The objective has changed: forget all values, and ask for the members again.
+
+        The budget starts anew. Members that have converged are then spread out, so that they can
+        follow an optimum that has moved.
+        """
+        with shielded() as theirs:
+            self._checked(state)
+            return self._handed_out(_refreshed(self._job, state), theirs)
 
     def done(self, state: State) -> Array:
         """Whether the run has ended."""
@@ -235,10 +273,17 @@ class Solver:
             self._latest = x
         return state
 
-    def _evaluator(self, fun: Any, args: Any, settings: Settings, stepwise: bool) -> Evaluator:
+    def _evaluator(
+        self, fun: Any, args: Any, rows: int, settings: Settings, stepwise: bool
+    ) -> Evaluator:
         assembly = Assembly(self._domain, settings, stepwise, self._simulations)
-        noisy = self._noisy and fun is not NOBODY
-        evaluator = assembly.evaluator(fun, args, self._constraints, self._args, noisy=noisy)
+        form = Form(fun is not NOBODY and self._noisy, gradient=self._gradient)
+        assembly.heights = {chunks.height(rows, self._chunk)}
+
+        def assembled() -> Evaluator:
+            return assembly.evaluator(fun, args, self._constraints, self._args, form=form)
+
+        evaluator = sized(assembled(), self._job, self._chunk, assembly, assembled)
         if evaluator.constrained and not self._constraints:
             raise ValueError(
                 "a Solver takes constraints when it is made, and not from with_constraints=True"
@@ -250,7 +295,7 @@ class Solver:
         self, state: State, fun: Any, args: Any, values: Array | None, settings: Settings
     ) -> State:
         asked, stepwise = self._checked(state), settings.disable_jit and not is_traced(state)
-        evaluator, outside = self._evaluator(fun, args, settings, stepwise), None
+        evaluator, outside = self._evaluator(fun, args, len(asked.x), settings, stepwise), None
         if evaluator.hosted is not None:
             x = evaluator.for_host(self._job.space.rounded(asked.x))
             outside = evaluator.hosted.padded(x, asked.size)

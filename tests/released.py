@@ -64,6 +64,8 @@ CHECKPOINTS = {
         {"algorithm": "jde"},
     ),
     "jade-constraints-2": (rastrigin, WIDE, {"algorithm": "jade", "constraints": above_a_line}),
+    "auto-wide-float32-2": (rastrigin, WIDE * 101, {}),
+    "auto-wide-host-noisy-float32-2": (jaxde.host(plain), np.float32(WIDE * 101), {"noisy": True}),
     "jso-polish-float32-2": (rastrigin, WIDE, {"algorithm": "jso", "polish": True}),
 }
 

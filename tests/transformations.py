@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 import jaxde
+from jaxde.runtime import compilation
 from tests.helpers import python
 
 INPUTS = "seed", "args", "bounds", "x0", "target", "parameters"
@@ -119,30 +120,37 @@ def program(case):
 
 
 def outcome(seed):
-    case = drawn(seed)
+    """A number or an error, and whether jaxde compiled a program itself, which kernels need."""
+    case, before = drawn(seed), compilation._recalled.cache_info()
     with jax.enable_x64(case["x64"]):
         try:
-            return float(program(case)(jnp.asarray(0.4, float)))
+            found = float(program(case)(jnp.asarray(0.4, float)))
         except Exception as error:
-            return f"{type(error).__name__}: {str(error)[:200]}"
+            found = f"{type(error).__name__}: {str(error)[:200]}"
+    return found, compilation._recalled.cache_info() != before
 
 
 def outcomes(seeds, kernels, env):
-    """A number or an error for each, from fresh processes."""
+    """The outcome of each, from fresh processes."""
     found = {}
     while left := [seed for seed in seeds if seed not in found][:100]:
         done = python("-m", __spec__.name, "each", *left, env={"JAXDE_KERNELS": kernels, **env})
         found |= dict(map(json.loads, done.stdout.splitlines()))
         if done.returncode and (lost := [seed for seed in left if seed not in found]):
-            found[lost[0]] = f"the process ended with {done.returncode}: {done.stderr[:300]}"
+            found[lost[0]] = f"the process ended with {done.returncode}: {done.stderr[:300]}", False
     return found
 
 
-def faults(seeds, env=()):
-    """Each program that fails, or gives another number without the kernels."""
-    on, off = (outcomes(seeds, kernels, dict(env)) for kernels in "10")
+def faults(seeds, env=(), every=True):
+    """Each program that fails, or gives another number without the kernels.
+
+    Unless ``every``, only one in ten is repeated of those that cannot hold a kernel anyway.
+    """
+    on = outcomes(seeds, "1", dict(env))
+    again = [seed for seed in seeds if every or on[seed][1] or seed % 10 == 0]
+    off = on | outcomes(again, "0", dict(env))
     for seed in seeds:
-        both = on[seed], off[seed]
+        both = on[seed][0], off[seed][0]
         if str in map(type, both) or not np.isclose(*both, 1e-3, 1e-3):
             yield seed, drawn(seed), *both
 
@@ -157,5 +165,5 @@ if __name__ == "__main__":
             cache = {"JAX_COMPILATION_CACHE_DIR": folder}
             cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
             for start in range(first, stop, 100):
-                found = list(faults(range(start, min(start + 100, stop)), cache))
+                found = list(faults(range(start, min(start + 100, stop)), cache, every=False))
                 print(f"seeds from {start}: {len(found)} faults", *found, sep="\n", flush=True)

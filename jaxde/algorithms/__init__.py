@@ -33,6 +33,9 @@ _REGISTRY = {
     "lshade-cnepsin": "cnepsin.LSHADEcnEpSin",
     "l-srtde": "l_srtde.LSRTDE",
     "rdex": "rdex.RDEx",
+    "cma-es": "cma_es.CMAES",
+    "cr-fm-nes": "cr_fm_nes.CRFMNES",
+    "pgpe": "pgpe.PGPE",
 }
 _MODULES = {cls: module for module, cls in (place.split(".") for place in _REGISTRY.values())}
 

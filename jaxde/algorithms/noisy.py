@@ -7,7 +7,7 @@ that a run which is stopped early has an honest answer too.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,8 @@ from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
 from jaxde.numerics.rows import rows, select, take
 
-_RACE = 0.15  # of the budget so far, for each race with its measurement
 _GROWTH = 4  # of the budget from one race to the next
-_MOST_GUESSES = 32
 _BLENDED = 8  # the final is between the leader and the centre of so many leading guesses
-_DOUBT = 2.0  # standard errors by which the leader must win it, since averaging cancels errors
 
 
 class State(NamedTuple):
@@ -42,6 +39,11 @@ class State(NamedTuple):
 class Noisy(Wrapper):
     """What ``noisy=True`` wraps an algorithm in."""
 
+    _race: ClassVar[float] = 0.15  # of the budget so far, for each race with its measurement
+    _most_guesses: ClassVar[int] = 32
+    # Standard errors by which the leader must win the final, since averaging cancels errors.
+    _doubt: ClassVar[float] = 2.0
+
     budget: float = 1.0
     first: float = 1.0  # the progress at which the first race ends
     guesses: int = 2  # a power of two, and the rows of a batch
@@ -50,13 +52,13 @@ class Noisy(Wrapper):
     def around(cls, inner: Algorithm, task: Task) -> Self:
         """Wrap an algorithm that has been prepared."""
         budget = task.max_evals or 1
-        guesses = min(_MOST_GUESSES, 2 ** int(math.log2(max(2, _RACE * budget / 6))))
-        least = max(guesses * guesses.bit_length() / _RACE, 8 * (inner.population or 0))
+        guesses = min(cls._most_guesses, 2 ** int(math.log2(max(2, cls._race * budget / 6))))
+        least = max(guesses * guesses.bit_length() / cls._race, 8 * (inner.population or 0))
         races = max(0, int(math.log(budget / least, _GROWTH)))
         return cls(inner.population, inner.repair, inner, float(budget), _GROWTH**-races, guesses)
 
     def within(self, state: State, ctx: Context) -> Context:
-        share = 1 - _RACE * (_GROWTH - self.first) / (_GROWTH - 1)
+        share = 1 - self._race * (_GROWTH - self.first) / (_GROWTH - 1)
         spent = state.searched + jnp.where(state.step > 0, 0, ctx.progress - state.clock)
         return ctx._replace(best=state.seen, progress=jnp.minimum(spent / share, 1))
 
@@ -64,7 +66,9 @@ class Noisy(Wrapper):
         best, n = population.best(), self.guesses
         guesses, counts = jnp.tile(best.x, (n, 1)), jnp.zeros(n, ctx.space.dtype)
         mean, spent = jax.tree.map(lambda _: counts, best.fitness), ctx.progress
+        # A run that starts again, as after a migration, keeps the answer that it had.
         unknown = best.replace(fitness=best.fitness.only(False))
+        answer = select(jnp.isnan(ctx.best.fitness.value), unknown, ctx.best)
         search = self.inner.init(population, ctx)
         return State(
             search,
@@ -77,7 +81,7 @@ class Noisy(Wrapper):
             jnp.asarray(self.first),
             spent,
             spent,
-            unknown,
+            answer,
         )
 
     def told(self, state: State, search: Any, trials: Population | None, ctx: Context) -> State:
@@ -86,7 +90,7 @@ class Noisy(Wrapper):
         seen = select(seen.fitness < state.seen.fitness, seen, state.seen)
         found = self.inner.estimates(search, self.within(state, ctx)._replace(best=seen))
         groups, place = -(-self.guesses // len(found)), rows(self.guesses)
-        left = (1 - ctx.progress / (state.end * (1 - _RACE))) * groups
+        left = (1 - ctx.progress / (state.end * (1 - self._race))) * groups
         # The last row keeps the last race's winner, unless there are only two.
         current = (place // len(found) <= left.astype(jnp.int32)) & (
             place < max(2, self.guesses - 1)
@@ -99,7 +103,9 @@ class Noisy(Wrapper):
 
     def limited(self, state: State, batch: Batch, ctx: Context) -> Batch:
         """A large batch must leave the last race its share."""
-        room = jnp.maximum(ctx.remaining - jnp.asarray(_RACE * self.budget, ctx.remaining.dtype), 1)
+        room = jnp.maximum(
+            ctx.remaining - jnp.asarray(self._race * self.budget, ctx.remaining.dtype), 1
+        )
         return batch._replace(
             size=jnp.minimum(len(batch.x) if batch.size is None else batch.size, room)
         )
@@ -107,7 +113,7 @@ class Noisy(Wrapper):
     def _round(self, state: State, step: Array) -> tuple[Array, Array]:
         """How many guesses are left at this step, and whether the race is over."""
         rounds = self.guesses.bit_length()
-        length = jnp.maximum(_RACE * state.end * self.budget / (self.guesses * rounds), 1)
+        length = jnp.maximum(self._race * state.end * self.budget / (self.guesses * rounds), 1)
         done = (step.astype(length.dtype) / jnp.floor(length)).astype(jnp.int32)
         return self.guesses >> jnp.minimum(done, rounds - 1), done >= rounds
 
@@ -137,7 +143,7 @@ class Noisy(Wrapper):
             jnp.sum(jnp.maximum(square - (mean.value - level) ** 2, 0) / counts, where=place < 2)
         )
         favoured = mean.replace(
-            value=mean.value - jnp.where((left == 2) & (place == 1), _DOUBT * error, 0)
+            value=mean.value - jnp.where((left == 2) & (place == 1), self._doubt * error, 0)
         )
         order = jnp.where(later < left, favoured.only(place < left).order(), place)
         over &= state.end < 1  # the last measurement takes all that is left
@@ -159,7 +165,7 @@ class Noisy(Wrapper):
         return Phase(self.ask, self.tell, generation=False)
 
     def is_due(self, state: State, ctx: Context) -> Array:
-        return (state.step > 0) | (ctx.progress >= state.end * (1 - _RACE))
+        return (state.step > 0) | (ctx.progress >= state.end * (1 - self._race))
 
     def answer(self, state: State, best: Population) -> Population:
         return state.answer

@@ -61,3 +61,10 @@ def compiled(jitted: Any, args: tuple[Any, ...], chosen: Layout, optimise: bool 
         traced = jitted.trace(*args)
         lowered = traced.lower()
     return lowered.compile(_options(traced.jaxpr, chosen.tuned, optimise) if chosen.fused else None)
+
+
+def scratch_bytes(executable: Any) -> int:
+    """What it allocates for itself on each device; 0 if XLA does not say."""
+    with contextlib.suppress(Exception):
+        return int(executable.memory_analysis().temp_size_in_bytes)
+    return 0

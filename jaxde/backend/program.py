@@ -140,14 +140,14 @@ class Program:
     def _gradient(self) -> Any:
         return self._traced(jax.grad)
 
-    def rules(self) -> object:
-        """What the user's own rules make of a batch, and of its first derivative along x."""
+    def rules(self, derivatives: bool) -> object:
+        """What the user's own rules make of a batch, and perhaps of its derivative along x."""
 
         def forward(total: Callable[..., Array]) -> Callable[..., Any]:
             return lambda x, *rest: jax.jvp(lambda x: total(x, *rest), (x,), (x,))
 
-        found = self._gradient or self._traced(forward) or self._traced(lambda total: total)
-        return identity.of_value(found)
+        found = derivatives and (self._gradient or self._traced(forward))
+        return identity.of_value(found or self._traced(lambda total: total))
 
     @functools.cached_property
     def portrait(self) -> identity.Portrait:
@@ -175,7 +175,9 @@ def _remembered(key: object, make: Callable[[], Program]) -> Program:
     return program
 
 
-def separated(closed: Any, inputs: list[Any], keyed: bool) -> tuple[Program, Program, list[Any]]:
+def separated(
+    closed: Any, inputs: list[Any], keyed: bool, derivatives: bool
+) -> tuple[Program, Program, list[Any]]:
     """The shared program of a closed jaxpr, one with this trace's own rules, and their data."""
     literals = _literals(closed.jaxpr) if can_interpret() else {}
     groups = _by_type(literals)
@@ -187,6 +189,6 @@ def separated(closed: Any, inputs: list[Any], keyed: bool) -> tuple[Program, Pro
     program = own = _remembered(key, make)
     if program.has_own_rules:
         own = program if program.jaxpr is closed.jaxpr else make()
-        program = _remembered((key, own.rules()), lambda: own)
+        program = _remembered((key, derivatives, own.rules(derivatives)), lambda: own)
     numbers = [np.array(list(group.values())) for group in groups]
     return program, own, [*closed.consts, *inputs, *numbers]

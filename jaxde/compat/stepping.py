@@ -28,7 +28,12 @@ class Stepper:
         self._lane = Lane(np.zeros(1, int))
         with shielded(x64=True), no_mesh():
             job = make_job(
-                algorithm, domain, constrained=constrained, differentiable=bool, max_evals=2**62
+                algorithm,
+                domain,
+                constrained=constrained,
+                differentiable=bool,
+                max_evals=2**62,
+                warm=False,
             )
             large = (algorithm.population or 0) * domain.space.dim > _SMALL
             placement = Placement((exact_device(),), 1, vmap=False, optimise=large)

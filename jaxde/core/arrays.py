@@ -46,7 +46,10 @@ def exact(result: Result) -> Result:
 
 def on_device(result: Result, kept: bool) -> Result:
     """With JAX's arrays. If the points hold options, they are ``kept`` as they are."""
-    if not kept:
-        return jax.device_put(result)
-    found = jax.device_put(result.replace(x=None, population=None))
-    return found.replace(x=result.x, population=result.population)
+    structure: Any
+    leaves, structure = jax.tree.flatten(
+        result.replace(x=None, population=None) if kept else result
+    )
+    arrays = iter(jax.device_put([a for a in leaves if hasattr(a, "shape")]))
+    found = structure.unflatten([next(arrays) if hasattr(a, "shape") else a for a in leaves])
+    return found.replace(x=result.x, population=result.population) if kept else found

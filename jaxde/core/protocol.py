@@ -29,6 +29,10 @@ class Task(NamedTuple):
     differentiable: bool
     residuals: int = 0  # one-sided constraints whose values a local search can see
     noisy: bool = False
+    shared: bool = False  # the noise is the same within a batch, and only there
+    width: int | None = None  # the points that the user wants evaluated in each step
+    starts: int = 0  # the points of x0
+    bounded: bool = True  # some limit may be finite
 
 
 class Context(NamedTuple):
@@ -144,6 +148,7 @@ class Algorithm(Struct):
 
     name: ClassVar[str]
     uses_gradient: ClassVar[bool] = False
+    _ranks_within_batch: ClassVar[bool] = False  # it never compares values of two batches
 
     population: int | None = None
     repair: str = "midpoint"
@@ -238,7 +243,7 @@ class Algorithm(Struct):
 
     def members(self, state: Any) -> Any:
         """The points of ``result.population``, or None. It only picks an array from the state."""
-        found = _population_in(state)
+        found = population_in(state)
         return None if found is None else found.x
 
     def extended(self, state: Any, share: float) -> Any:
@@ -247,12 +252,12 @@ class Algorithm(Struct):
 
     def estimates(self, state: Any, ctx: Context) -> Array:
         """Under noise: a few guesses at the minimiser, one a row."""
-        members = _population_in(state)
+        members = population_in(state)
         return ctx.best.x[None] if members is None else centres(members)
 
     def converged(self, state: Any, ctx: Context) -> Array:
         """Whether ``tol`` is met."""
-        if (members := _population_in(state)) is None:
+        if (members := population_in(state)) is None:
             raise AttributeError(f"for tol, the state of {self.name} needs a field `population`")
         return collapsed(members, ctx)
 
@@ -262,7 +267,8 @@ def is_ours(algorithm: object) -> bool:
     return type(algorithm).__module__.startswith("jaxde.")
 
 
-def _population_in(state: Any) -> Population | None:
+def population_in(state: Any) -> Population | None:
+    """The members of a state, if it keeps them in the usual place."""
     found = getattr(state, "population", state)
     return found if isinstance(found, Population) else None
 

@@ -66,3 +66,8 @@ def leaves_in_order(tree: Any) -> list[Any]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict):
         found += leaves_in_order(list(node.values())) if type(node) is dict else [node]
     return found
+
+
+def row_of(tree: Any, index: int, count: int) -> Any:
+    """One row of each array that has ``count`` rows. Any other leaf stays as it is."""
+    return jax.tree.map(lambda a: a[index] if getattr(a, "shape", ())[:1] == (count,) else a, tree)

@@ -85,6 +85,7 @@ class Result(Struct):
             ``nfev``, ``nit`` and the algorithm's adaptive parameters.
         population: the last members, shaped like ``x`` with a further leading axis. They can be
             given as ``x0``. It is None if those of all runs would take over 256 MB.
+        aux: with ``has_aux=True``, what else the objective returns at ``x``.
 
     >>> result = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, algorithm="de", runs=3)
     >>> result.x.shape, result.population.shape, result.best().x.shape
@@ -100,6 +101,7 @@ class Result(Struct):
     success: Array
     history: dict[str, Array] | None
     population: Any = None
+    aux: Any = None
 
     @property
     def message(self) -> Any:
@@ -119,8 +121,13 @@ class Result(Struct):
                 if is_traced(self)
                 else np.lexsort((fun, violation))[0]
             )
-            axes = self.fun.ndim
-            return jax.tree.map(lambda a: a.reshape(self.fun.size, *a.shape[axes:])[index], self)
+
+            def picked(leaf: Any) -> Any:
+                if not hasattr(leaf, "shape"):  # such as a model's activation function
+                    return leaf
+                return leaf.reshape(self.fun.size, *leaf.shape[self.fun.ndim :])[index]
+
+            return jax.tree.map(picked, self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the best value against the evaluations: for several runs, median and quartiles.

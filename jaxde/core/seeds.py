@@ -64,3 +64,8 @@ def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
             b = (b << shift & _WORD | b >> 32 - shift) ^ a
         a, b = (a + keys[group % 3]) & _WORD, (b + keys[(group + 1) % 3] + group) & _WORD
     return a, b
+
+
+def as_keys(bits: Array) -> Array:
+    """The keys that a noisy objective gets, each from two words."""
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")

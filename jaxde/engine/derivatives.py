@@ -50,6 +50,7 @@ def _require_smooth(evaluator: Evaluator) -> None:
         (evaluator.on_host, "a jaxde.host function, which JAX cannot differentiate"),
         (evaluator.constraints, "constraints; write them as a penalty, or as bounds"),
         (evaluator.noisy, "a noisy problem"),
+        (not evaluator.gradient, "gradient=False"),
     ]:
         if broken:
             raise TypeError(

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.backend import layout
@@ -22,17 +23,24 @@ from jaxde.numerics.control import either, when
 T = TypeVar("T")
 
 
-def height(job: Job, state: State) -> int:
-    """The rows of the tallest batch."""
+def heights(job: Job) -> set[int]:
+    """The rows of each kind of batch, and those at which gradients are taken."""
+    leaves, structure = jax.tree.flatten(job)
+    kinds = tuple(jax.ShapeDtypeStruct(np.shape(a), a.dtype) for a in leaves)
+    return set(_heights(structure, kinds, layout.current()))
 
+
+@functools.lru_cache(maxsize=64)
+def _heights(structure: Any, kinds: tuple[Any, ...], _: layout.Layout) -> list[int]:
     @steps.quickly
-    def every_batch(job: Job, state: State) -> list[Any]:
+    def every_batch(job: Job, state: State) -> list[Array]:
         ctx = context(job, state, "shapes")
         return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:] if phase.ask]
 
-    assert job.algorithm.population is not None
-    later = jax.eval_shape(every_batch, job, state)
-    return max(job.algorithm.population, *(x.shape[0] for x in later))
+    job = structure.unflatten(kinds)
+    later = jax.eval_shape(every_batch, job, steps.shapes(job))
+    gradients = [int(phase.gradient) for phase in steps.phases(job) if phase.gradient]
+    return [job.algorithm.population, *(x.shape[0] for x in later), *gradients]
 
 
 def _by_phase(

@@ -29,6 +29,7 @@ class Job(Struct):
     history: bool = static()
     debug_nans: bool = static()
     population: bool = static(default=True)  # whether the result holds the members
+    warm: bool = static(default=False)  # the first population may be an earlier one
 
     @property
     def is_ours(self) -> bool:

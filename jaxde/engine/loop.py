@@ -132,7 +132,8 @@ def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool)
         {1 + phase: times for phase, times in cycle.items()} for cycle in job.algorithm.cycles()
     ]
     first = functools.partial(repeated, functools.partial(step, 0), 1)
-    state = (
-        first(state) if fresh else lax.while_loop(lambda s: going(s) & (s.phase == 0), first, state)
-    )
+    if fresh and not job.warm:
+        state = first(state)
+    else:
+        state = lax.while_loop(lambda s: going(s) & (s.phase == 0), first, state)
     return sweep(state) if len(cycles) == 1 else lax.while_loop(going, sweep, state)

@@ -29,11 +29,11 @@ def result(job: Job, state: State, xp: Any = jnp) -> Result:
         status=xp.asarray(state.status),
         success=(violation <= 0) & xp.isfinite(value),
         history=entries,
-        population=_members(job, state, x, xp) if job.population else None,
+        population=space.rounded(members(job, state, x, xp), xp) if job.population else None,
     )
 
 
-def _members(job: Job, state: State, best: Any, xp: Any) -> Any:
+def members(job: Job, state: State, best: Any, xp: Any) -> Any:
     """The algorithm's members, of which the last gives way if the best point is not among them."""
     found, best = job.algorithm.members(state.algorithm), best[..., None, :]
     x = (
@@ -42,5 +42,4 @@ def _members(job: Job, state: State, best: Any, xp: Any) -> Any:
         else xp.where(xp.asarray(state.nfev)[..., None, None] > 0, xp.asarray(found), best)
     )
     among = (x == best).all(axis=-1, keepdims=True).any(axis=-2, keepdims=True)
-    x = xp.concatenate([x[..., :-1, :], xp.where(among, x[..., -1:, :], best)], axis=-2)
-    return job.space.rounded(x, xp)
+    return xp.concatenate([x[..., :-1, :], xp.where(among, x[..., -1:, :], best)], axis=-2)

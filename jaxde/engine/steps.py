@@ -13,7 +13,7 @@ from jaxde.backend.tracing import F, inlined
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context, Phase
 from jaxde.core.result import Status
-from jaxde.engine import contract
+from jaxde.engine import contract, warm
 from jaxde.engine.job import Asked as Asked  # where release 0.1 had it
 from jaxde.engine.job import Job, State, context, meets
 from jaxde.engine.keepers import KEEPERS, Told, keepers
@@ -43,6 +43,8 @@ def phases(job: Job) -> tuple[Phase, ...]:
         x = job.algorithm.sample(ctx)
         if job.x0 is not None:
             x = job.x0 if len(job.x0) == len(x) else lax.dynamic_update_slice(x, job.x0, (0, 0))
+        if job.warm:
+            x = jnp.where(ctx.nfev > 0, warm.shaken(job.algorithm.members(state), len(x), ctx), x)
         return Batch(x)
 
     def init(state: Any, population: Population, notes: Any, ctx: Context) -> Any:
@@ -125,7 +127,13 @@ def tell(job: Job, state: State, index: int, ticket: Ticket, answer: Answer) -> 
     state = state._replace(algorithm=told, key=next_key(state.key, state.nfev))
     for keeper in keepers(job):
         state = keeper.after_batch(job, state, Told(trials, answer, size, first))
-    return _conclude(job, state, first)
+    state = _conclude(job, state, first)
+    if index or not job.warm:
+        return state
+    room = job.max_evals - state.nfev >= 2 * len(ticket.x)
+    again = first & room & warm.is_cramped(ticket.x, job.space)
+    running = jnp.where(again & (state.status == Status.CONVERGED), Status.RUNNING, state.status)
+    return state._replace(phase=jnp.where(again, 0, state.phase), status=running.astype(jnp.int32))
 
 
 def _derivatives(answer: Answer, phase: Phase, job: Job) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """From functions and constraints, in all the forms that users write, to one ``Evaluator``."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,13 +14,16 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.evaluate import scipy_constraints
 from jaxde.evaluate.constraints import Constraint, as_list
-from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.evaluator import Evaluator, Function
 from jaxde.evaluate.host.calls import Call, HostCalls
 from jaxde.evaluate.host.function import Host, host
 from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.traced.batched import Batched, TracedBatches
 from jaxde.evaluate.traced.function import Traced
-from jaxde.evaluate.traced.tracer import Tracer, UntraceableError
+from jaxde.evaluate.traced.tracer import Form, Tracer, UntraceableError
 from jaxde.variables.bounds import Domain
+
+_PLAIN = Form()
 
 
 class Assembly:
@@ -36,6 +40,7 @@ class Assembly:
         self.domain, self.settings, self.stepwise = domain, settings, stepwise
         self.structure, self.dtype = domain.structure, domain.space.dtype
         self.trace = Tracer(self.structure, self.dtype, settings)
+        self.heights = {2}  # of the batches for which batched functions are traced
 
     def _call(self, role: str, fun: Host, args: tuple[Any, ...]) -> Call:
         inputs = [leaf for leaf in leaves_in_order(args) if is_traced(leaf)]
@@ -45,36 +50,53 @@ class Assembly:
             simulation.refresh()
         return Call(simulation, inputs)
 
-    def _traced(self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool) -> Traced:
+    def _once(self, role: str, fun: Any, args: tuple[Any, ...], form: Form) -> Traced:
         if self.settings.enable_x64 or self.dtype != np.float64:
-            return self.trace(role, fun, args, keyed)
+            return self.trace(role, fun, args, form)
         # The search is in float64 for a host objective's sake, and this function follows it,
         # unless x64 would break it, or change its random numbers.
         with contextlib.suppress(Exception):
             wide = Tracer(self.structure, self.dtype, self.settings._replace(enable_x64=True))
-            traced = wide(role, fun, args, keyed)
+            traced = wide(role, fun, args, form)
             if not traced.program.draws:
                 return traced
         with jax.enable_x64(False):
-            return Tracer(self.structure, np.float32, self.settings)(role, fun, args, keyed)
+            return Tracer(self.structure, np.float32, self.settings)(role, fun, args, form)
+
+    def _batches(self, role: str, fun: Any, args: tuple[Any, ...], form: Form) -> TracedBatches:
+        tallest, *others = sorted(self.heights, reverse=True)
+        if tallest == self.structure.dim:
+            # With as many rows as variables, a sum along the wrong axis would go unnoticed.
+            self._once(role, fun, args, form._replace(rows=tallest + 1))
+        traces = {tallest: self._once(role, fun, args, form._replace(rows=tallest))}
+        for rows in others:
+            with contextlib.suppress(Exception):  # it takes only one height, so others are padded
+                traces[rows] = self._once(role, fun, args, form._replace(rows=rows))
+        return TracedBatches(traces)
 
     def _bind(
-        self, role: str, fun: Any, args: tuple[Any, ...], keyed: bool = False
-    ) -> Traced | Call:
+        self, role: str, fun: Any, args: tuple[Any, ...], form: Form = _PLAIN
+    ) -> Function | Call:
         if isinstance(fun, Host):
             if fun.with_constraints and role != "objective":
                 raise ValueError("with_constraints=True is for an objective: leave it out here")
-            return self._call(role, fun, args)
-        if keyed or not self.stepwise:
-            return self._traced(role, fun, args, keyed)
+            if form.noisy == "shared":
+                raise ValueError('noisy="shared" hands out JAX keys: for jaxde.host use noisy=True')
+            return self._call(role, dataclasses.replace(fun, has_aux=form.has_aux), args)
+        if isinstance(fun, Batched):
+            return self._batches(role, fun.fun, args, form)
+        if form.noisy or form.has_aux or not self.stepwise:
+            return self._once(role, fun, args, form)
         try:
-            if is_traced(traced := self.trace.repeatable(role, fun, args)[0]):
+            if is_traced(traced := self.trace.repeatable(role, fun, args, form)[0]):
                 return traced
         except UntraceableError:
             pass  # one reason to turn jit off
         return self._call(role, host(lambda x, *args: fun(jax.device_put(x), *args)), args)
 
-    def _constraint(self, given: Any, args: tuple[Any, ...]) -> tuple[Traced | Call, Constraint]:
+    def _constraint(
+        self, given: Any, args: tuple[Any, ...], form: Form
+    ) -> tuple[Function | Call, Constraint]:
         if not scipy_constraints.is_scipys(given):
             if callable(given):
                 given = Constraint(given)
@@ -83,15 +105,16 @@ class Assembly:
                     "a constraint must be a function, a jaxde.Constraint, or SciPy's "
                     f"NonlinearConstraint, LinearConstraint or Bounds; not {given!r}"
                 )
-            return self._bind("constraint", given.fun, args), given
+            return self._bind("constraint", given.fun, args, form), given
         rule, args = scipy_constraints.translated(given, self.domain)
-        if isinstance(rule.fun, Host) or not hasattr(given, "fun"):
-            return self._bind("constraint", rule.fun, args), rule
+        if isinstance(rule.fun, Host | Batched) or not hasattr(given, "fun"):
+            return self._bind("constraint", rule.fun, args, form), rule
         # SciPy's users write NumPy. The trace is kept only where it must give the same values.
         with contextlib.suppress(Exception):  # a fault of the user's shows again on the host
-            traced = self._traced("constraint", rule.fun, args, keyed=False)
-            if is_traced(traced) or not scipy_constraints.differs_in_jax(rule.fun, self.domain):
-                return self._bind("constraint", rule.fun, args) if self.stepwise else traced, rule
+            traced, repeats = self.trace.repeatable("constraint", rule.fun, args, form)
+            alike = repeats and not scipy_constraints.differs_in_jax(rule.fun, self.domain)
+            if alike or is_traced(traced):
+                return self._bind("constraint", rule.fun, args, form), rule
         return self._call("constraint", host(rule.fun), args), rule
 
     def evaluator(
@@ -101,29 +124,31 @@ class Assembly:
         constraints: Any,
         constraint_args: tuple[Any, ...],
         offset: float = 0.0,
-        noisy: bool = False,
+        form: Form = _PLAIN,
     ) -> Evaluator:
         """Everything traced or bound. Without ``fun``, the caller evaluates."""
-        bound = None if fun is NOBODY else self._bind("objective", fun, args, noisy)
-        terms = [self._constraint(given, constraint_args) for given in as_list(constraints)]
+        bound = None if fun is NOBODY else self._bind("objective", fun, args, form)
+        plain = Form(gradient=form.gradient)
+        terms = [self._constraint(given, constraint_args, plain) for given in as_list(constraints)]
         calls = tuple(
             f.replace(limits=rule.limits(), guard=rule.guard())
             for f, rule in terms
             if isinstance(f, Call)
         )
         called = bound if isinstance(bound, Call) else None
-        traced = [(f, rule) for f, rule in terms if isinstance(f, Traced)]
+        traced = [(f, rule) for f, rule in terms if not isinstance(f, Call)]
         outside = bool(calls) or bool(called and called.simulation.host.with_constraints)
         room = 24 + 5 * self.structure.dim if outside and self.structure.dim <= MOST_DENSE else 0
         return Evaluator(
-            bound if isinstance(bound, Traced) else None,
+            None if isinstance(bound, Call) else bound,
             tuple((f, rule.limits()) for f, rule in traced),
             np.asarray(offset, self.dtype) if offset else None,  # type: ignore[arg-type]
             HostCalls(called, calls, room) if called or calls else None,
             tuple(rule.guard() for _, rule in traced),
             violated_outside=outside,
             outside_residuals=room,
-            noisy=noisy and called is None,
+            noisy=called is None and form.noisy,
+            gradient=form.gradient,
         )
 
 

@@ -12,13 +12,18 @@ from jax.typing import DTypeLike
 
 from jaxde.backend.program import Program
 from jaxde.core.pytrees import Struct, static
+from jaxde.core.seeds import as_keys
 from jaxde.core.space import Space
+from jaxde.evaluate.chunks import in_chunks
 from jaxde.evaluate.constraints import Limits
 from jaxde.evaluate.host.calls import HostCalls
 from jaxde.evaluate.ticket import Answer, Ticket
+from jaxde.evaluate.traced.batched import TracedBatches
 from jaxde.evaluate.traced.function import Traced
 from jaxde.numerics.control import if_needed
 from jaxde.numerics.random import Stream
+
+Function = Traced | TracedBatches
 
 
 class Evaluator(Struct):
@@ -28,14 +33,16 @@ class Evaluator(Struct):
     or from a caller who evaluates.
     """
 
-    fun: Traced | None = None  # None if the values come from outside
-    constraints: tuple[tuple[Traced, Limits], ...] = ()
+    fun: Function | None = None  # None if the values come from outside
+    constraints: tuple[tuple[Function, Limits], ...] = ()
     offset: Array | None = None  # subtracted from the values of a problem whose optimum is not 0
     hosted: HostCalls | None = None
     guards: tuple[Limits | None, ...] = ()  # of each constraint: where values may be read
     violated_outside: bool = static(default=False)
     outside_residuals: int = static(default=0)
-    noisy: bool = static(default=False)
+    noisy: bool | str = static(default=False)  # if "shared", a batch has one key for all its rows
+    chunk: int | None = static(default=None)  # the most points that are evaluated at once
+    gradient: bool = static(default=True)  # whether the user allows derivatives
     fast_math: bool = static(default=False)  # with vectorised elementary functions
 
     def __call__(
@@ -52,7 +59,8 @@ class Evaluator(Struct):
             outside = self.hosted.padded(self.for_host(x), ticket.size)
         noise = None
         if self.noisy and ticket.key is not None:
-            noise = Stream(ticket.key, x.dtype, "noise").bits((len(x), 2))
+            shape = (2,) if self.noisy == "shared" else (len(x), 2)
+            noise = Stream(ticket.key, x.dtype, "noise").bits(shape)
         found = self._answer(x, noise, outside) if mesh is None else self._shared(mesh, x, noise)
         return self.differentiated(ticket, space, found)
 
@@ -71,22 +79,37 @@ class Evaluator(Struct):
         return answer._replace(gradient=found[0], jacobian=found[1])
 
     def _answer(self, x: Array, noise: Array | None, outside: Answer | None = None) -> Answer:
-        return Answer(self.values(x, noise, outside), *self.violations(x, outside))
+        own, common = _parted(noise)
+
+        def some(x: Array, own: Array | None, outside: Answer | None) -> Answer:
+            values = self.values(x, common if own is None else own, outside)
+            return Answer(values, *self.violations(x, outside))
+
+        return in_chunks(some, self.chunk, x, own, outside)
 
     def _shared(self, mesh: Mesh, x: Array, noise: Array | None) -> Answer:
         padding = ((0, -len(x) % mesh.size), (0, 0))
-        padded, noise = jax.tree.map(lambda a: jnp.pad(a, padding, mode="edge"), (x, noise))
+        own, key = _parted(noise)
+        padded, own = jax.tree.map(lambda a: jnp.pad(a, padding, mode="edge"), (x, own))
         common, rows = PartitionSpec(), PartitionSpec(*mesh.axis_names)
 
-        def share(evaluator: Self, x: Array, noise: Array | None) -> Answer:
-            return lax.all_gather(evaluator._answer(x, noise), mesh.axis_names, tiled=True)
+        def share(evaluator: Self, key: Array | None, x: Array, own: Array | None) -> Answer:
+            found = evaluator._answer(x, key if own is None else own)
+            return lax.all_gather(found, mesh.axis_names, tiled=True)
 
         answer = jax.shard_map(
-            share, mesh=mesh, in_specs=(common, rows, rows), out_specs=common, check_vma=False
-        )(self, padded, noise)
+            share,
+            mesh=mesh,
+            in_specs=(common, common, rows, rows),
+            out_specs=common,
+            check_vma=False,
+        )(self, key, padded, own)
         return jax.tree.map(lambda a: a[: len(x)], answer)
 
     def _with_gradients(self, x: Array) -> Answer:
+        return in_chunks(self._all_with_gradients, self.chunk, x)
+
+    def _all_with_gradients(self, x: Array) -> Answer:
         exact = self.replace(fast_math=False)
         values, pull = jax.vjp(exact.values, x)
         parts = [jax.vmap(jax.jacrev(lambda a, f=f: f(a[None])[0]))(x) for f, _ in self.constraints]
@@ -94,12 +117,12 @@ class Evaluator(Struct):
         return Answer(values, *exact.violations(x), pull(jnp.ones_like(values))[0], jacobian)
 
     def values(self, x: Array, noise: Array | None = None, outside: Answer | None = None) -> Array:
-        """The objective's value at each row. ``noise`` holds the bits of a key for each."""
+        """The objective's value at each row. ``noise`` holds the bits of the keys."""
         if self.fun is None:
             assert outside is not None
             values = outside.value
         else:
-            keys = None if noise is None else jax.random.wrap_key_data(noise, impl="threefry2x32")
+            keys = None if noise is None else as_keys(noise)
             values = self.fun(x, keys, self.fast_math)[:, 0]
             if outside is not None:  # a host constraint may have barred the point
                 values = jnp.where(outside.value == jnp.inf, jnp.inf, values)
@@ -129,7 +152,9 @@ class Evaluator(Struct):
 
     def for_host(self, x: Array) -> Array:
         """The points, with NaN for those at which no host function may be called."""
-        return jnp.where(self._barred(x)[:, None], jnp.nan, x) if self.guarded else x
+        if not self.guarded:
+            return x
+        return jnp.where(in_chunks(self._barred, self.chunk, x)[:, None], jnp.nan, x)
 
     def blank(self, shape: tuple[int, ...], dtype: DTypeLike) -> Answer:
         """Zeros in the form of an answer from outside, with these leading axes."""
@@ -153,13 +178,23 @@ class Evaluator(Struct):
     @property
     def residuals(self) -> int:
         """The number of one-sided constraints in an answer."""
-        sizes = (math.prod(fun.program.shape) for fun, _ in self.constraints)
+        sizes = (math.prod(fun.program.shape) // fun.points for fun, _ in self.constraints)
         return 2 * sum(sizes) + self.outside_residuals
 
     @property
+    def functions(self) -> list[Function]:
+        """The traced parts."""
+        return [f for f in (self.fun, *(c for c, _ in self.constraints)) if f is not None]
+
+    @property
     def programs(self) -> list[Program]:
-        """Those of the traced parts."""
-        return [f.program for f in (self.fun, *(c for c, _ in self.constraints)) if f is not None]
+        """Theirs."""
+        return [f.program for f in self.functions]
+
+    @property
+    def peak(self) -> int:
+        """The entries of their largest array, for one point."""
+        return max((f.program.peak // f.points for f in self.functions), default=0)
 
     @property
     def sequential(self) -> bool:
@@ -168,5 +203,10 @@ class Evaluator(Struct):
 
     def differentiable(self) -> bool:
         """Whether a local search can use its gradient."""
-        plain = not self.noisy and not self.on_host
+        plain = self.gradient and not self.noisy and not self.on_host
         return plain and all(program.differentiable for program in self.programs)
+
+
+def _parted(noise: Array | None) -> tuple[Array | None, Array | None]:
+    """The bits of a key for each row, and those of one for all. At most one of the two is there."""
+    return (noise, None) if noise is not None and noise.ndim > 1 else (None, noise)

@@ -27,6 +27,8 @@ def _described(output: Any) -> str:
 def _refusal(role: str, output: Any) -> OutputError:
     wanted = "one for each point" if role == "objective" else "one or an array for each point"
     hint = "Is a return statement missing?" if output is None else "Return those alone."
+    if role == "objective" and isinstance(output, tuple) and len(output) == 2:
+        hint = "Return the value alone, or pass has_aux=True."
     return OutputError(
         f"the {role} must return real numbers, {wanted}, "
         f"but it returned {_described(output)}. {hint}"
@@ -37,13 +39,37 @@ def _several(output: Any, shape: tuple[int, ...]) -> ShapeError:
     found = f"shape {shape}: reduce it to a scalar, for example with a sum"
     if isinstance(output, tuple):
         found = f"{_described(output)}, in all shape {shape}: return the value alone"
+        found += ", or pass has_aux=True" * (len(output) == 2)
     return ShapeError(
         f"the objective must return one number for one point, but it returned {found}"
     )
 
 
-def traced(role: str, output: Any) -> Array:
-    """What a JAX function returned for one point."""
+def split_aux(output: Any) -> tuple[Any, Any]:
+    """The value and the rest, under ``has_aux=True``."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise OutputError(
+            "with has_aux=True the objective must return a pair (value, aux), but it returned "
+            f"{_described(output)}"
+        )
+    return output[0], output[1]
+
+
+def _of_batch(role: str, output: Any, values: Array, rows: int) -> Array:
+    if isinstance(output, tuple) and role == "objective":
+        raise _refusal(role, output)
+    fits = values.shape[:1] == (rows,) and (role != "objective" or values.size == rows)
+    if not fits or isinstance(output, list | tuple):
+        raise ShapeError(
+            f"the batched {role} was given {rows} points and returned {_described(output)}; it "
+            f"must return one array with an entry for each point, shape ({rows},)"
+            + ("" if role == "objective" else f" or ({rows}, m)")
+        )
+    return values
+
+
+def traced(role: str, output: Any, rows: int | None = None) -> Array:
+    """What a JAX function returned for one point, or a batched one for so many."""
 
     def convert(part: Any) -> Array:
         if isinstance(part, list | tuple) and part:
@@ -54,6 +80,8 @@ def traced(role: str, output: Any) -> Array:
         return part if isinstance(part, jax.Array) else jnp.asarray(part)
 
     values = convert(output)
+    if rows is not None:
+        return _of_batch(role, output, values, rows)
     if role == "objective" and values.size != 1:
         raise _several(output, values.shape)
     return values

@@ -62,11 +62,10 @@ def refined(
     return point.x, point.residuals, covariance, limited & (x.dtype == np.float32)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(jax.jit, static_argnames=("steps", "exact"))
 def refined_traced(
-    traced: Traced, steps: int, x: Array, space: Space, coarse: Array, *rest: Any
+    traced: Traced, steps: int, exact: bool, x: Array, space: Space, coarse: Array, *rest: Any
 ) -> tuple[Array, ...]:
     """The same for a JAX model, as one program."""
-    exact = traced.program.differentiable
     probe = probed(traced) if exact else by_differences(traced, space, coarse)
     return refined(probe, lax.while_loop, steps, exact, x, space, coarse, *rest)

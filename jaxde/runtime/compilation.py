@@ -15,6 +15,7 @@ from jaxde.backend.fallback import or_plain
 from jaxde.backend.kernels import fused
 from jaxde.backend.layout import Layout
 from jaxde.backend.settings import Settings
+from jaxde.core import capacity
 from jaxde.core.result import Status
 from jaxde.engine import exchange, loop, steps
 from jaxde.engine.job import Job, State, progress
@@ -70,9 +71,11 @@ def _recalled(
     job, evaluator = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
     build = functools.partial(_compile, job, evaluator, placement)
     layout = placement.layout(job.space.dim, evaluator.on_host)
-    if not layout.fused:
-        return build(layout)
-    return or_plain("kernels", lambda: build(layout), lambda: build(layout._replace(fused=False)))
+    plain = functools.partial(build, layout._replace(fused=False))
+    found = or_plain("kernels", lambda: build(layout), plain) if layout.fused else plain()
+    if evaluator.functions:
+        _require_room(found.step, evaluator.chunk or job.algorithm.population or 1)
+    return found
 
 
 def _compile(job: Job, evaluator: Evaluator, placement: Placement, layout: Layout) -> Compiled:
@@ -80,7 +83,7 @@ def _compile(job: Job, evaluator: Evaluator, placement: Placement, layout: Layou
     form, on_host = steps.shapes(job), evaluator.on_host
     joined = layout.cpu * (_JOINED_FOR_HOST if on_host else _JOINED)
     shared, states = (Packing(tree, joined) for tree in ((job, evaluator), form))
-    rows = exchange.height(job, form) if on_host else 0
+    rows = max(exchange.heights(job)) if on_host else 0
 
     def step(common: list[Array], own: tuple[list[Array], Any]) -> tuple[Any, ...]:
         def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
@@ -115,3 +118,13 @@ def _compile(job: Job, evaluator: Evaluator, placement: Placement, layout: Layou
     )
     executable = compiler.compiled(jitted, (common, own), layout, placement.optimise)
     return Compiled(executable, layout, shared, states, rows)
+
+
+def _require_room(executable: Any, rows: int) -> None:
+    """Refuse a program whose own arrays cannot fit, which the system would answer with a kill."""
+    if (size := compiler.scratch_bytes(executable)) > 2**26:
+        chunk = int(rows * capacity.memory() / (2 * size))
+        remedy = (
+            f"pass chunk={chunk}" if chunk else "even one point is too large, so shrink the data"
+        )
+        capacity.require(size, f"evaluating {rows:,} points at once", remedy)

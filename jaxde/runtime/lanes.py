@@ -11,6 +11,7 @@ from jaxde.core.seeds import run_keys_on_host
 from jaxde.engine import outcome, steps
 from jaxde.engine.job import Job, State
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer, Ticket
 from jaxde.runtime.compilation import compiled
 from jaxde.runtime.placement import Placement
@@ -48,6 +49,8 @@ class Runner:
         self.job = job.replace(space=jax.tree.map(np.asarray, job.space))
         self.evaluator, self.seed, self.placement = evaluator, seed, placement
         self.form: State = self.compiled.state.example  # of one run
+        fun = evaluator.hosted and evaluator.hosted.fun
+        self.extras = HostExtras(fun.simulation) if fun and fun.simulation.host.has_aux else None
         self._blank = steps.initial(self.form, np.zeros((*placement.shape, 2)), np)
 
     @property
@@ -82,6 +85,9 @@ class Runner:
             first.keeps_partial = not others  # so that Ctrl-C loses no finished simulation
             outside = hosted.evaluate(x, deadline)
             self.tell(lane, outside, any(simulation.cut for simulation in hosted.simulations))
+            if self.extras is not None:
+                state = self.compiled.state.unpack(self._per_run(lane.cut_short or lane.state))
+                self.extras.note(lane.runs, self.job.space.rounded(state.best.x, np))
             if first.interrupted is not None:
                 raise first.interrupted
         else:

@@ -15,6 +15,7 @@ from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
 
 _COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
+_USUAL = 100  # rows. A wider batch pays with cheaper points
 
 
 class Placement(NamedTuple):
@@ -85,16 +86,16 @@ class Placement(NamedTuple):
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
     """The placement of ``runs`` runs in this process."""
     devices = local_devices()[: 1 if evaluator.on_host or evaluator.sequential else None]
-    program = evaluator.fun and evaluator.fun.program
-    if runs == 1 and len(devices) > 1 and program and program.work >= _COSTLY:
+    members, itemsize = job.algorithm.population, job.space.dtype.itemsize
+    assert members is not None
+    work = evaluator.fun.program.work / evaluator.fun.points if evaluator.fun else 0
+    if runs == 1 and len(devices) > 1 and work * max(1, members / _USUAL) >= _COSTLY:
         return Placement(devices, 1, vmap=False, spread=True)
     devices = devices[:runs]
     if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
         return Placement(devices, len(devices), vmap=False)
-    members, itemsize = job.algorithm.population, job.space.dtype.itemsize
-    assert members is not None
     size = capacity.run_bytes(members, job.space.dim, itemsize)
-    size += 4 * members * itemsize * (program.peak if program else 0)
+    size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak
     most = max(1, capacity.memory() // (4 * size)) * len(devices)
     waves = -(-runs // most)
     return Placement(devices, -(-runs // (waves * len(devices))) * len(devices), vmap=True)

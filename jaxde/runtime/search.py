@@ -55,6 +55,11 @@ def search(
                 "max_time, progress, callback and checkpoint act between compiled chunks, so they "
                 "cannot be used inside jit, vmap, grad or scan: call minimize outside, or drop them"
             )
+        if evaluator.hosted and any(s.host.has_aux for s in evaluator.hosted.simulations):
+            raise ValueError(
+                "a host function's aux may be any object, which JAX cannot hold: call minimize "
+                "outside jit, vmap, grad and scan, or drop has_aux"
+            )
         return embedded.search(job, evaluator, seed, runs, batching == "vmap")
 
     own, began = _own_runs(runs), time.perf_counter()
@@ -70,4 +75,6 @@ def search(
             watch.run_seconds = time.perf_counter() - began - watch.compile_seconds
         if runs is not None and jax.process_count() > 1:
             result = jax.tree.map(lambda a: np.asarray(a)[:runs], processes.gathered(result))
+        if runner.extras is not None:
+            result = result.replace(aux=runner.extras.at(np.asarray(result.x)))
     return result

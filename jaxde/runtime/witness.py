@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.space import Space
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime.lanes import Lane, Runner
@@ -69,9 +70,12 @@ def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> s
     if _differ(stored.residuals.get("traced", []), traced_residuals(runner, domain), eps):
         return "a constraint or its limits differ"
     if stored.lineage is not None:  # an earlier format drew the first population in another way
-        method = runner.job.algorithm
-        method = method.replace(population=stored.lineage.get("population", method.population))
-        runner = _on_space(runner, domain.stored_space(), algorithm=method)
+        method, space = runner.job.algorithm, runner.job.space
+        size = {"population": stored.lineage.get("population", method.population)}
+        if isinstance(method, Wrapper):
+            size["inner"] = method.inner.replace(**size)
+        space = domain.stored_space() if stored.lineage["format_version"] == 1 else space
+        runner = _on_space(runner, space, algorithm=method.replace(**size))
     first, best = (np.array(jax.tree.leaves(f))[:, 0] for f in (state.witness, state.best.fitness))
     # The best point may come from a batch of another shape, which rounds differently.
     scale = np.nan_to_num(np.abs(first), posinf=0) + np.arange(len(first))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.algorithms.auto.wide import WidePortfolio
 from jaxde.core.protocol import describe
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
@@ -22,12 +23,19 @@ def is_same_code(header: dict[str, Any], evaluator: Evaluator) -> bool:
 
 
 def _is_the_same_method(stored: str, method: Any) -> bool:
-    """Format 1 had another ``auto``, and another polish, which a host function did not get."""
+    """Format 1 had another ``auto``, and another polish, which a host function did not get.
+
+    Format 2 had another ``auto`` above 200 variables.
+    """
+    if method.name == "noisy":
+        return stored.startswith("noisy(") and _is_the_same_method(
+            stored.split("inner=")[1], method.inner
+        )
     if method.name == "auto" and stored.startswith("auto("):
-        names = "descent_share", "small_share", "de_share", "large_share", "classic"
+        names = "descent", "small", "de", "large", "classic"
         shares = jax.tree.leaves(method.shares)
         return all(
-            re.search(f"{n}={re.escape(str(a))}[,)]", stored)
+            re.search(rf"\b{n}(_share)?={re.escape(str(a))}[,)]", stored)
             for n, a in zip(names, shares, strict=False)
         )
     if method.name == "polished":
@@ -45,19 +53,23 @@ def _in_todays_form(arrays: dict[str, Any], job: Job, form: State) -> dict[str, 
     own = {
         k: a for k, a in arrays.items() if k not in kept and not k.startswith("algorithm.descent.")
     }
-    if name == "auto":  # its searches start again, from a new first population and the best point
+    if name in ("auto", "noisy"):  # its searches start again, from a new first population
         own, kept["phase"] = {}, np.zeros_like(arrays["phase"])
     elif name == "polished" and "algorithm.descent.done" in arrays:
         own["algorithm.done"] = arrays["algorithm.descent.done"]
     elif name == "polished":
         own = {k.replace("algorithm", "algorithm.search", 1): a for k, a in own.items()}
     for key, kind in named(form).items():
-        if key in own or key in kept or not (name in ("auto", "polished") or ".fronts." in key):
+        if (
+            key in own
+            or key in kept
+            or not (name in ("auto", "noisy", "polished") or ".fronts." in key)
+        ):
             continue
         own[key] = np.zeros((runs, *kind.shape), kind.dtype)
         if key.endswith(".x"):
-            own[key] += arrays["best.x"][:, None]
-        elif key.endswith("fronts.order") and name != "auto":
+            own[key] += arrays["best.x"].reshape(runs, *[1] * (kind.ndim - 1), -1)
+        elif key.endswith("fronts.order") and name not in ("auto", "noisy"):
             value = own[key.replace("order", "newest.fitness.value")]
             violation = own.get(key.replace("order", "newest.fitness.violation"), 0 * value)
             own[key] = np.lexsort((value, violation)).astype(np.int32)
@@ -86,5 +98,15 @@ def current(
             )
             settings["x0"] = (
                 digest(job.x0) if settings.get("x0") == digest(moved) else settings.get("x0")
+            )
+    method = getattr(job.algorithm, "inner", job.algorithm)
+    if header["format_version"] == 2 and isinstance(method, WidePortfolio):
+        stored = settings["algorithm"]
+        if _is_the_same_method(stored, job.algorithm):
+            members = int(re.findall(r"population=(\d+)", stored)[0])
+            lineage = lineage or {"format_version": 2, "population": members}
+            settings["algorithm"], arrays = (
+                describe(job.algorithm),
+                _in_todays_form(arrays, job, form),
             )
     return {**header, "settings": settings, "lineage": lineage}, arrays

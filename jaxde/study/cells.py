@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxde.backend.settings import shielded
+from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
 from jaxde.minimize import solve
@@ -35,6 +36,11 @@ class Cell:
     def dim(self) -> int:
         """The number of variables."""
         return make_domain(self.problem.bounds).space.dim
+
+    @property
+    def revision(self) -> int:
+        """It rises when a release changes what this algorithm does on such a problem."""
+        return 2 if self.algorithm.name == "auto" and self.dim > MOST_DENSE else 1
 
     def settings(self) -> dict[str, Any]:
         """All that decides the outcome."""
@@ -85,6 +91,7 @@ class Outcome(NamedTuple):
     curves: dict[str, np.ndarray]  # nfev, and the error's q25, median, q75, mean and median_run
     parameters: dict[str, np.ndarray]  # each adaptive parameter's three quartiles over time
     seconds: float
+    revision: int = 1  # of the method that made it
 
     @property
     def scores(self) -> np.ndarray:
@@ -124,4 +131,4 @@ def run_cell(cell: Cell, report: Any = None) -> Outcome:
         ),
     }
     adaptive = {k: quartiles(v) for k, v in history.items() if k not in _COUNTS and v.ndim == 2}
-    return Outcome(runs, curves, adaptive, watch.run_seconds)
+    return Outcome(runs, curves, adaptive, watch.run_seconds, cell.revision)

@@ -14,7 +14,12 @@ from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")
-_ADDED_SINCE = {"hsde-approx"}  # columns that the papers' grids lacked in version 0.1
+_ADDED_SINCE = (
+    "hsde-approx",
+    "cma-es",
+    "cr-fm-nes",
+    "pgpe",
+)  # columns that the papers' grids lacked in version 0.1
 
 
 def slug(text: str) -> str:
@@ -100,10 +105,11 @@ class Store:
             {k.removeprefix(f"{group}."): v for k, v in arrays.items() if k.startswith(f"{group}.")}
             for group in _GROUPS
         )
-        return Outcome(runs, curves, parameters, header["seconds"])
+        return Outcome(runs, curves, parameters, header["seconds"], header.get("revision", 1))
 
     def save(self, name: str, cell: Cell, outcome: Outcome) -> None:
         """Store a cell, atomically."""
         header = {"settings": cell.settings(), "versions": versions(), "seconds": outcome.seconds}
+        header["revision"] = outcome.revision
         arrays = {f"{g}.{k}": v for g in _GROUPS for k, v in getattr(outcome, g).items()}
         files.save(self._path(name), "cell", header, arrays)

@@ -96,6 +96,11 @@ def conduct(
                 for c in experiment.cells
                 if c.problem.note
             }
+            notes |= {
+                f" {c.label} on {c.problem.name} was run by an earlier version of that method.": 0
+                for c in experiment.cells
+                if outcomes[names[c]].revision != c.revision
+            }
             figures = experiment.figures(grid) if store else []
             text = experiment.text + "".join(notes)
             study._sections.append(Section(experiment.name, text, experiment.tables(grid), figures))

@@ -48,6 +48,11 @@ class Domain(NamedTuple):
     written: np.ndarray  # lower, upper, low and high, before rounding
     reordered: tuple[str, ...] = ()  # the names in the flat order, if that is not the written one
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether some limit is finite, or may be."""
+        return not np.isinf(self.written[:2]).all()
+
     def inner_point(self) -> np.ndarray:
         """Some point of the start box, with no symmetry. Traced limits count as 0 and 1."""
         low, high = (np.where(np.isnan(a), end, a) for end, a in enumerate(self.written[2:]))
@@ -94,7 +99,8 @@ def _as_bounds(bounds: Any) -> Bounds:
     return Bounds(lower, upper)
 
 
-def _float_type(bounds: Any) -> np.dtype:
+def float_type(bounds: Any) -> np.dtype:
+    """That of the search: the widest among the arrays given, or else JAX's default."""
     given = [bounds.lb, bounds.ub] if hasattr(bounds, "lb") else jax.tree.leaves(bounds)
     types = {a.dtype for a in given if hasattr(a, "dtype") and not getattr(a, "weak_type", False)}
     sizes = [
@@ -129,10 +135,18 @@ def _space(corners: Any, integral: Any) -> Space:
     return Space(lower, upper, low, high, integral)
 
 
-def _domain(corners: list[Any], structure: Structure, integers: Any, dtype: np.dtype) -> Domain:
+def _domain(
+    corners: list[Any],
+    structure: Structure,
+    integers: Any,
+    dtype: np.dtype,
+    open_ended: bool = False,
+) -> Domain:
     leaves = [structure.matched("a bound", corner) for corner in corners]
     rows = [0, 1, -2, -1]  # without a start box, the limits are one
     written = np.stack([structure.joined(list(map(inputs.untraced, c))) for c in leaves])[rows]
+    if open_ended:
+        written[2:] = np.where(np.isinf(written[2:]), np.clip(0, *written[:2]), written[2:])
     integral = None if integers is None else _integers(structure, integers)
     if not is_traced((leaves, integral)):
         rounding.check(written, dtype)
@@ -205,7 +219,7 @@ def _named_domain(named: kinds.Named, integers: Any, x0: Any) -> Domain:
         )
     # A flat list of arrays stands in for the user's tree, whose own lists would be read as arrays.
     lower, upper = (dict(enumerate(side)) for side in (named.lower, named.upper))
-    plain, dtype = _structure("a bound", [lower]), _float_type(named.arrays)
+    plain, dtype = _structure("a bound", [lower]), float_type(named.arrays)
     integral = {i: kind.integral and not kind.log for i, kind in enumerate(named.kinds)}
     domain = _domain([lower, upper], plain, integral if any(integral.values()) else None, dtype)
     starts = None
@@ -227,13 +241,18 @@ def _names(tree: Any, prefix: str, order: Callable[..., list[Any]]) -> list[str]
     return [prefix[:-1]]
 
 
-def make_domain(bounds: Any, integers: Any = None, x0: Any = None) -> Domain:
-    """Check the bounds and the starting points, and flatten them."""
+def make_domain(
+    bounds: Any, integers: Any = None, x0: Any = None, open_ended: bool = False
+) -> Domain:
+    """Check the bounds and the starting points, and flatten them.
+
+    ``open_ended`` ones may be infinite with no start box, since the caller will replace that.
+    """
     bounds, integers, x0 = map(inputs.materialised, (bounds, integers, x0))
     if kinds.is_named(bounds):
         domain = _named_domain(kinds.translated(bounds), integers, x0)
     else:
-        domain = _plain_domain(bounds, integers, x0)
+        domain = _plain_domain(bounds, integers, x0, open_ended)
     trees = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else (bounds,)
     for tree in trees if domain.structure.tree.num_leaves > 1 else ():
         flat = _names(tree, "", sorted if kinds.is_named(bounds) else _as_jax_orders)
@@ -246,7 +265,7 @@ def _as_jax_orders(keys: Mapping[Any, Any]) -> list[Any]:
     return list(keys) if isinstance(keys, collections.OrderedDict) else sorted(keys)
 
 
-def _plain_domain(bounds: Any, integers: Any, x0: Any) -> Domain:
+def _plain_domain(bounds: Any, integers: Any, x0: Any, open_ended: bool) -> Domain:
     given = _as_bounds(bounds)
     if given.start is not None and len(given.start) != 2:
         raise ValueError("start must be one pair, (low, high), each shaped like x")
@@ -259,9 +278,10 @@ def _plain_domain(bounds: Any, integers: Any, x0: Any) -> Domain:
     # SciPy's Bounds turns a scalar into an array of one.
     scalar = structure.shapes == (((1,),) if hasattr(bounds, "lb") else ((),))
     if x0 is not None and scalar and structure.tree.num_nodes == 1:
-        structure = _scalar_limits(structure, x0)
+        structure = _structure("x0", [x0]) if open_ended else _scalar_limits(structure, x0)
         corners = [np.reshape(c, ()) if hasattr(c, "shape") else c for c in corners]
-    domain = _domain(corners, structure, integers, _float_type(bounds))
+    dtype = float_type((given.lower, given.upper, x0) if open_ended else bounds)
+    domain = _domain(corners, structure, integers, dtype, open_ended)
     if x0 is None:
         return domain
     return domain._replace(starts=starting_points(domain.space, structure, x0))

@@ -15,7 +15,7 @@ from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.numerics.random import Stream
 from tests.helpers import cases
-from tests.plain import comparators, histories, papers, schedule
+from tests.plain import comparators, histories, papers, schedule, strategies
 from tests.plain.parts import Draws, Finished, Run
 
 LOW, HIGH = np.array([-3.0, -1, 0, -2]), np.array([2.0, 4, 3, 2])
@@ -129,7 +129,9 @@ QUICK += [("dn-dade", {}, "tuned"), ("jade", {}, "accelerator")]
 )
 def test_every_point_is_the_plain_versions(case):
     name, options, way = case
-    run = Shadow(jaxde.algorithms.get(name, population=26, **options), 1801, way)
+    # The plain cnEpSin follows a run only while it has over twice as many members as variables.
+    members = 90 if (name, way) == ("lshade-cnepsin", "tuned") else 26
+    run = Shadow(jaxde.algorithms.get(name, population=members, **options), 1801, way)
     with pytest.raises(Finished):
         PLAIN[name](run, **options)
     assert run.t > 0.75
@@ -169,4 +171,4 @@ def test_every_batch_of_auto_goes_where_the_plain_schedule_says(dim, options):
 
 
 def test_every_published_algorithm_has_a_plain_version():
-    assert set(jaxde.algorithms.names()) - set(PLAIN) == {"auto"}
+    assert set(jaxde.algorithms.names()) - set(PLAIN) == {"auto", *strategies.PLAIN}

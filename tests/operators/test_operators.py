@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxde
-from jaxde.algorithms.auto.strategy import _into_box, _out_of_box
+from jaxde.algorithms.strategies.box import into_box, out_of_box
 from jaxde.core.protocol import REPAIRS
 from jaxde.operators import adaptation, crossover, distinct
 from jaxde.operators.archive import Archive, current_to_pbest
@@ -108,9 +108,9 @@ def test_repair_copes_with_fixed_open_and_overflowing_variables(rule):
 
 def test_the_strategys_map_into_the_box_is_continuous_and_can_be_undone():
     space, y = make_domain([(1, 3)]).space, np.linspace(-9, 9, 18_001)[:, None]
-    x = np.asarray(_into_box(y, space))
+    x = np.asarray(into_box(y, space))
     assert x.min() == 1 and x.max() == 3 and np.abs(np.diff(x[:, 0])).max() < 0.00101
-    np.testing.assert_allclose(_into_box(_out_of_box(x, space), space), x)
+    np.testing.assert_allclose(into_box(out_of_box(x, space), space), x)
 
 
 def test_f_is_a_cauchy_draw_repeated_until_positive():

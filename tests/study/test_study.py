@@ -240,3 +240,12 @@ def test_the_origin_bias_check_exposes_addsde():
     plan = plan._replace(cells=[cell for cell in plan.cells if cell.label in ("de", "addsde")])
     rows = reproduction.conduct("", [plan], None, None, False)._sections[0].tables[0].rows
     assert [(row[0], row[-1]) for row in rows] == [("de", "no"), ("addsde", "biased")]
+
+
+def test_cells_of_an_earlier_version_of_a_method_are_named(tmp_path, monkeypatch):
+    def report():
+        return str(jaxde.study.compare("de", "sphere", dim=2, runs=2, max_evals=200, out=tmp_path))
+
+    assert "earlier version" not in report()
+    monkeypatch.setattr(jaxde.study.cells.Cell, "revision", 2)
+    assert "de on sphere was run by an earlier version" in report()

@@ -1,9 +1,13 @@
 """The default algorithm: its parameters, and the sizes that follow from a job."""
 
+import functools
 from typing import Any
 
 from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL, Shares
+from jaxde.algorithms.auto.wide import WidePortfolio
+from jaxde.algorithms.cma_es import CMAES
+from jaxde.algorithms.cr_fm_nes import CRFMNES
 from jaxde.core import checks
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.protocol import Algorithm, Task, integer, number
@@ -11,6 +15,8 @@ from jaxde.local.searches import Local
 
 _LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
 _SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
+_RICH = 50, 400  # evaluations a variable, from each of which batches above 200 variables double
+_USUAL = 64  # rows, the most that the shares were chosen for
 _MANY = 20  # variables, from which a long run's batches are twice as wide
 _FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compiling that
 _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
@@ -87,13 +93,16 @@ class Auto(Algorithm):
         vars(self)["repair"] = _UNSET if unset else self.repair
 
     def _evals(self, task: Task) -> int:
-        return task.max_evals or 32 * (task.max_generations or 1)
+        return task.max_evals or (task.width or 32) * (task.max_generations or 1)
 
     def _width(self, task: Task) -> int:
         """Multiples of eight, which suit pools of workers."""
         evals = self._evals(task)
-        if self.small_size:
-            return max(4, self.small_size)
+        if task.width or self.small_size:
+            return task.width or max(4, self.small_size)
+        if task.dim > MOST_DENSE:
+            rich = sum(evals >= each * task.dim for each in _RICH)
+            return 16 if evals < _SHORT[0] else 64 << rich
         if evals < _LONG:
             return 8 if evals < _SHORT[task.dim < _FEW] or task.dim <= 3 else 16
         return 32 if task.dim < _MANY else 64
@@ -104,22 +113,30 @@ class Auto(Algorithm):
 
     def prepare(self, task: Task) -> Any:
         evals, width, modest = self._evals(task), self._width(task), task.dim <= MOST_DENSE
+        if task.width and self.small_size not in (0, task.width):
+            raise ValueError("width and small_size both set the rows of a batch: give one of them")
+        if task.shared:  # the searches' records would come from different batches
+            kind = CMAES if modest else CRFMNES
+            return kind(population=self.population or max(width, task.starts)).prepare(task)
         local = Local.of(task, max(1, width // (task.dim + 1)))
         if not (local.differences or local.residuals):
-            local = local._replace(lanes=_DESCENTS if width >= 32 else 1)
+            local = local._replace(lanes=_DESCENTS if width >= 32 and modest else 1)
         large = self.large_size or min(evals // (_LARGE_GENERATIONS * task.dim), 25 * task.dim, 400)
         possible = {
             DESCENT: (modest or task.differentiable) and not task.noisy,
-            SMALL: modest,
+            SMALL: True,
             DE: task.dim >= _FEW,
             LARGE: modest and (bool(self.large_size) or 7 * large >= 3 * width),
             AXES: task.dim > 1 and not task.noisy,
             CLASSIC: True,
         }
         shares = self.descent_share, self.small_share, self.de_share, self.large_share, self.classic
-        return Portfolio(
+        # A wider batch lets the strategies converge in fewer steps, but not a DE.
+        maturity = min(1.0, evals / (_MATURE * task.dim)) * min(1.0, _USUAL / (task.width or 1))
+        wide = functools.partial(WidePortfolio, anchored=task.starts == 1, bounded=task.bounded)
+        return (Portfolio if modest else wide)(
             population=self.population or self.default_population(task),
-            shares=Shares(*shares, maturity=min(1.0, evals / (_MATURE * task.dim))),
+            shares=Shares(*shares, maturity=maturity),
             batches=float(max(1 if self.large_size else 2, round(large / width))),
             width=width,
             local=local,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxde.numerics.control import barrier, either
 from jaxde.numerics.rows import rows, select, take
 from jaxde.operators.magnitude import sample_by_magnitude
 
+SEARCHES: tuple[type[Search], ...]
 SEARCHES = DescentSearch, StrategySearch, EvolutionSearch, AxesSearch, ClassicSearch
 
 
@@ -33,6 +34,7 @@ class Portfolio(Algorithm):
 
     name = "auto"
     uses_gradient = True
+    _kinds: ClassVar[tuple[type[Search], ...]] = SEARCHES
 
     repair: str = "redraw"
     shares: Shares = None  # type: ignore[assignment]
@@ -44,7 +46,7 @@ class Portfolio(Algorithm):
 
     @property
     def _searches(self) -> list[Search]:
-        return [kind(self) for kind in SEARCHES if kind.accounts[0] in self.searches]
+        return [kind(self) for kind in self._kinds if kind.accounts[0] in self.searches]
 
     @property
     def extra_rows(self) -> int:
@@ -59,7 +61,7 @@ class Portfolio(Algorithm):
     def init(self, population: Population, ctx: Context) -> State:
         zeros, worst = jnp.zeros(len(ACCOUNTS), ctx.space.dtype), population.fitness[0].only(False)
         opening = jnp.asarray(self.shares.descent > 0) & (DESCENT in self.searches)
-        own = dict.fromkeys(kind.field for kind in SEARCHES)
+        own = dict.fromkeys(kind.field for kind in self._kinds)
         own |= {search.field: search.start(population, ctx) for search in self._searches}
         return State(
             **own,
@@ -101,6 +103,7 @@ class Portfolio(Algorithm):
 
     def ask(self, state: State, ctx: Context) -> Batch:
         x, notes = self._ask_population(state, ctx)
+        x = lax.stop_gradient(x)  # a derivative through these searches' own steps would be NaN
         if state.descents is None:
             return Batch(x, notes=notes)
         own, leading = DescentSearch(self).propose(state, ctx), self.local.rows
@@ -108,7 +111,7 @@ class Portfolio(Algorithm):
         place = rows(max(self.width + self.extra_rows, leading))
         x = select(
             state.sloped & (place < leading),
-            take(barrier(own.x), jnp.minimum(place, leading - 1)),
+            take(barrier(lax.stop_gradient(own.x)), jnp.minimum(place, leading - 1)),
             take(x, jnp.clip(place - offset, 0, self.width - 1)),
         )
         assert own.size is not None
@@ -140,12 +143,15 @@ class Portfolio(Algorithm):
             records=select(mine & (top < state.records), top, state.records),
         )
 
-    def _scheduled(self, state: State, ctx: Context) -> State:
+    def _weights(self, state: State, ctx: Context) -> Array:
         leading = (state.records.only(RIVALS).argbest() == ACCOUNTS) & RIVALS
         for search in self._searches:
             leading |= search.leads(state, ctx)
         facts = bool(self.local.residuals), ctx.space.integers is not None, ctx.tol is not None
-        weights = barrier(self.shares.weights(self.searches, leading, ctx.space.dim, *facts))
+        return self.shares.weights(self.searches, leading, ctx.space.dim, *facts)
+
+    def _scheduled(self, state: State, ctx: Context) -> State:
+        weights = barrier(self._weights(state, ctx))
         claims = Claims(state.spent, weights, np.zeros(len(ACCOUNTS), bool))
         for search in self._searches:
             state, claims = search.prepared(state, claims, ctx)

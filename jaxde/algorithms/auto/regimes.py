@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxde.algorithms.auto.schedule import ACCOUNTS, DESCENT, LARGE, SMALL, Claims
 from jaxde.algorithms.auto.search import Search, State, Turn
-from jaxde.algorithms.auto.strategy import Strategy
+from jaxde.algorithms.strategies.matrix import Strategy
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.numerics.control import when

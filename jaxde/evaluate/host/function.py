@@ -22,6 +22,7 @@ class Host:
     on_error: str = "raise"
     with_constraints: bool = False
     cache: bool = False
+    has_aux: bool = False  # set from the call's option
 
     @property
     def fragile(self) -> bool:

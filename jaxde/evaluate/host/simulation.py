@@ -1,6 +1,7 @@
 """A host function bound to its arguments: serial, on whole batches, or on workers."""
 
 import contextlib
+import copy
 import functools
 import itertools
 import math
@@ -14,7 +15,7 @@ from jaxde.backend import identity
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core import capacity
-from jaxde.core.pytrees import leaves_in_order, map_in_order
+from jaxde.core.pytrees import leaves_in_order, map_in_order, row_of
 from jaxde.evaluate import outputs
 from jaxde.evaluate.host.failures import Failure, Tally
 from jaxde.evaluate.host.function import Host
@@ -36,6 +37,7 @@ class Simulation:
         self._pool: Any = None
         self._stale = False
         self._seen: dict[bytes, np.ndarray] = {}
+        self.extras: dict[bytes, Any] = {}  # the aux of the last batch, by point
         self.tally = Tally()
         self.keeps_partial = False  # whether somebody will raise `interrupted`
         self.cut = False  # the last batch was not finished
@@ -63,6 +65,7 @@ class Simulation:
             else self.args
         )
         with self._lock:
+            self.extras = {}
             try:
                 if self.host.cache:
                     return self._cached(
@@ -140,9 +143,20 @@ class Simulation:
             self.tally.note(output.error)
         return np.full((count, 1), np.nan)
 
+    def _note(self, aux: Any, block: np.ndarray) -> None:
+        with contextlib.suppress(Exception):  # the function may write to it again
+            aux = copy.deepcopy(aux)
+        if not self.host.vectorized:
+            self.extras[block.tobytes()] = aux
+        for index, row in enumerate(block if self.host.vectorized else ()):
+            self.extras[row.tobytes()] = row_of(aux, index, len(block))
+
     def _checked(self, output: Any, block: np.ndarray) -> Any:
         if isinstance(output, Failure):
             return output
+        if self.host.has_aux:
+            output, aux = outputs.split_aux(output)
+            self._note(aux, block)
         if self.host.with_constraints:
             return outputs.with_constraints(output, block.shape if self.host.vectorized else None)
         if self.host.vectorized:
@@ -154,7 +168,8 @@ class Simulation:
             self.host.fun,
             (Exception, SystemExit) if self.host.on_error == "skip" else (),
         )
-        plain, timed = not (self.host.with_constraints or self.host.vectorized), deadline < math.inf
+        plain = not (self.host.with_constraints or self.host.vectorized or self.host.has_aux)
+        timed = deadline < math.inf
         with self.settings.applied():
             for block, item in zip(blocks, items, strict=True):
                 try:

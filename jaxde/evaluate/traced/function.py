@@ -31,9 +31,9 @@ class Traced(Struct):
     _own: _Unkeyed = static()
 
     @classmethod
-    def of(cls, closed: Any, inputs: list[Any], keyed: bool) -> Self:
+    def of(cls, closed: Any, inputs: list[Any], keyed: bool, derivatives: bool) -> Self:
         """From a closed jaxpr, and those of its inputs that follow the point and the key."""
-        program, own, data = separated(closed, inputs, keyed)
+        program, own, data = separated(closed, inputs, keyed, derivatives)
         return cls(program, data, _Unkeyed(own))
 
     def with_own_rules(self) -> Self:
@@ -43,8 +43,20 @@ class Traced(Struct):
         """
         return self.replace(program=self._own.program)
 
+    @property
+    def points(self) -> int:
+        """The points that its program takes."""
+        return 1
+
     def __call__(self, x: Array, keys: Array | None = None, fast: bool = False) -> Array:
-        """A row of outputs for each point. ``fast`` ones have no derivative."""
+        """A row of outputs for each point, given a key for each or one for all.
+
+        ``fast`` outputs have no derivative.
+        """
+        return self.applied(x, keys, fast, mapped=True).reshape(len(x), -1)
+
+    def applied(self, x: Array, keys: Array | None, fast: bool, mapped: bool) -> Array:
+        """The program's outputs for ``x``, or if it is ``mapped`` for each of its rows."""
         call: Any = self.program
         axes = call.explicit_axes
         if axes and not jax.sharding.get_abstract_mesh().explicit_axes:
@@ -61,10 +73,17 @@ class Traced(Struct):
             return call(self.data, x, key)
 
         def batch(x: Array, keys: Array | None) -> Array:
+            own = keys if keys is not None and keys.ndim else None
+
+            def row(x: Array, key: Array | None) -> Array:
+                return one(x, keys if key is None else key)
+
+            if not mapped:
+                return one(x, keys)
             if self.program.sequential:
-                return jax.lax.map(lambda both: one(*both), (x, keys))
-            return jax.vmap(one)(x, keys)
+                return jax.lax.map(lambda both: row(*both), (x, own))
+            return jax.vmap(row)(x, own)
 
         fast = fast and not axes and self.program.has_slow_functions
         found = vectorised(batch, x, keys) if fast else batch(x, keys)
-        return found.reshape(len(x), -1).astype(x.dtype)
+        return found.astype(x.dtype)

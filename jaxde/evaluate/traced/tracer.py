@@ -1,17 +1,19 @@
 """Users' JAX functions. They are traced on every call, so changed data is always seen."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxde.backend.meshes import varying
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_caused_by_tracer, is_traced
 from jaxde.core import checks
 from jaxde.core.pytrees import leaves_in_order, map_in_order
+from jaxde.core.seeds import as_keys
 from jaxde.evaluate import outputs
 from jaxde.evaluate.traced.function import Traced
 from jaxde.variables.structure import Structure
@@ -41,14 +43,26 @@ def _kind(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
+class Form(NamedTuple):
+    """How a function is called, and what it returns."""
+
+    noisy: bool | str = False  # it takes a key after ``x``; if "shared", one for a whole batch
+    has_aux: bool = False
+    gradient: bool = True  # it may be differentiated
+    rows: int | None = None  # of a batched function
+
+
+_PLAIN = Form()
+
+
 class Tracer:
     """Traces ``fun(x, *args)``, or ``fun(x, key, *args)``, under the user's settings."""
 
-    def __init__(self, structure: Structure, dtype: Any, settings: Settings) -> None:
-        self.structure, self.settings = structure, settings._replace(disable_jit=False)
-        self.point = jax.ShapeDtypeStruct((structure.dim,), dtype)
+    def __init__(self, structure: Structure, dtype: DTypeLike, settings: Settings) -> None:
+        self.structure, self.dtype = structure, dtype
+        self.settings = settings._replace(disable_jit=False)
 
-    def _attempt(self, role: str, call: Any, keyed: bool, chosen: Callable[[Any], bool]) -> Traced:
+    def _attempt(self, role: str, call: Any, form: Form, chosen: Callable[[Any], bool]) -> Traced:
         inputs = [leaf for leaf in leaves_in_order(call) if chosen(leaf)]
 
         def flat(x: Array, key: list[Array], values: list[Any]) -> Array:
@@ -59,37 +73,41 @@ class Tracer:
             x = self.structure.unflatten(x)
             with self.settings.applied():
                 output = fun(x, *key, *args)
-            return outputs.traced(role, output)
+            output = outputs.split_aux(output)[0] if form.has_aux else output
+            return outputs.traced(role, output, form.rows)
 
-        key = [jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))] if keyed else []
-        closed = jax.make_jaxpr(flat)(self.point, key, list(map(_kind, inputs)))
+        rows = () if form.rows is None else (form.rows,)
+        point = jax.ShapeDtypeStruct((*rows, self.structure.dim), self.dtype)
+        bits = jax.ShapeDtypeStruct((*rows * (form.noisy != "shared"), 2), np.uint32)
+        key = [jax.eval_shape(as_keys, bits)] if form.noisy else []
+        closed = jax.make_jaxpr(flat)(point, key, list(map(_kind, inputs)))
         if jax.sharding.get_abstract_mesh().manual_axes and (
             axes := varying((closed.consts, inputs))
         ):
             # Inside `shard_map`, the points differ between devices wherever the data does.
-            point = jax.lax.pcast(jax.numpy.zeros_like(self.point), tuple(axes), to="varying")
-            closed = jax.make_jaxpr(flat)(point, key, inputs)
+            varied = jax.lax.pcast(jax.numpy.zeros_like(point), tuple(axes), to="varying")
+            closed = jax.make_jaxpr(flat)(varied, key, inputs)
         if any(isinstance(a, getattr(jax, "Ref", ())) for a in closed.consts):
             raise outputs.OutputError(
                 f"the {role} uses a jax.Ref, which could change during the search: read it "
                 "beforehand, and pass its value, ref[...], in args"
             )
-        return Traced.of(closed, inputs, keyed)
+        return Traced.of(closed, inputs, bool(form.noisy), form.gradient)
 
-    def _once(self, role: str, call: Any, keyed: bool) -> Traced:
+    def _once(self, role: str, call: Any, form: Form) -> Traced:
         """With numbers in ``args`` traced if it can be, and else as the plain values they are."""
         leaves = leaves_in_order(call)
         ways = _is_numeric, _is_no_count, lambda leaf: False
         *earlier, last = {sum(map(way, leaves)): way for way in ways}.values()
         for way in earlier:
             try:
-                return self._attempt(role, call, keyed, way)
+                return self._attempt(role, call, form, way)
             except (outputs.OutputError, outputs.ShapeError):
                 raise
             except Exception:  # such as a slice by a traced int; the last attempt speaks
                 continue
         try:
-            return self._attempt(role, call, keyed, last)
+            return self._attempt(role, call, form, last)
         except (outputs.OutputError, outputs.ShapeError):
             raise
         except Exception as error:
@@ -100,7 +118,7 @@ class Tracer:
             raise
 
     def repeatable(
-        self, role: str, fun: Any, args: Any, keyed: bool = False
+        self, role: str, fun: Any, args: Any, form: Form = _PLAIN
     ) -> tuple[Traced, bool]:
         """The traced function, and whether a second trace, where one is due, agrees with it."""
         if not callable(fun):
@@ -111,14 +129,14 @@ class Tracer:
                     f"the options of {kind.name} are not numbers, so JAX cannot trace the {role}. "
                     "Wrap it, jaxde.host(fun), or choose among numbers"
                 )
-        first = self._once(role, (fun, args), keyed)
-        if not _is_in_doubt(first, fun) or _agree(first, self._once(role, (fun, args), keyed)):
+        first = self._once(role, (fun, args), form)
+        if not _is_in_doubt(first, fun) or _agree(first, self._once(role, (fun, args), form)):
             return first, True
         first.program.repeats.clear()
         return first, False
 
-    def __call__(self, role: str, fun: Any, args: Any, keyed: bool = False) -> Traced:
-        traced, repeats = self.repeatable(role, fun, args, keyed)
+    def __call__(self, role: str, fun: Any, args: Any, form: Form = _PLAIN) -> Traced:
+        traced, repeats = self.repeatable(role, fun, args, form)
         if not repeats:
             checks.warn(
                 f"the {role} changes from one trace to the next, as it does if it draws NumPy's or "

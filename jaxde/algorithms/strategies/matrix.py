@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.algorithms.strategies.box import into_box, out_of_box
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
@@ -22,7 +23,6 @@ from jaxde.numerics.rows import select, take
 from jaxde.numerics.sorting import inverse
 from jaxde.numerics.sums import product
 
-_MARGIN = 0.05  # the share of the box, at each bound, in which the map into it is curved
 _LARGE_AGE = 40  # generations a variable. After that a large one is only crawling along a valley
 _CHOSEN = 0.1  # of its first step size, below which a large run has chosen its basin
 
@@ -54,30 +54,6 @@ def _rates(n: int, batches: Array, dim: int) -> _Rates:
     return _Rates(mass, path, damping, rank_one, rank_mu, negative)
 
 
-def _margin(space: Space) -> Array:
-    return jnp.maximum(_MARGIN * space.width, jnp.finfo(space.dtype).tiny)
-
-
-def _into_box(y: Array, space: Space) -> Array:
-    """Fold space smoothly into the box, so that an optimum on a bound is an ordinary one."""
-    margin = _margin(space)
-    low, high, bend = (
-        a[None] for a in barrier((space.lower - margin, space.upper + margin, 0.25 / margin))
-    )
-    y = jnp.where(y < low, 2 * low - y, jnp.where(y > high, 2 * high - y, y))
-    above, below = jnp.maximum(y - low, 0), jnp.maximum(high - y, 0)  # one fold is enough
-    x = jnp.where(above * bend < 0.5, space.lower[None] + above * (above * bend), y)
-    return jnp.where(below * bend < 0.5, space.upper[None] - below * (below * bend), x)
-
-
-def _out_of_box(x: Array, space: Space) -> Array:
-    margin, above, below = _margin(space), x - space.lower, space.upper - x
-    depth = margin * (2 * jnp.sqrt(jnp.minimum(above, below) / margin) - 1)
-    return jnp.where(
-        above < margin, space.lower + depth, jnp.where(below < margin, space.upper - depth, x)
-    )
-
-
 class Strategy(NamedTuple):
     """Samples are ``mean + sigma * scale * (z @ shape)``, for standard normal z."""
 
@@ -103,7 +79,7 @@ class Strategy(NamedTuple):
         identity = jnp.eye(len(x), dtype=x.dtype)
         generation = one * batches, zero, zeros, jnp.zeros_like(identity)
         judged: Any = like.only(False), zero, zero, zero, jnp.array(True)
-        return cls(_out_of_box(x, space), scale, one, identity, zeros, *generation, *judged)
+        return cls(out_of_box(x, space), scale, one, identity, zeros, *generation, *judged)
 
     @classmethod
     def blank(cls, like: Population) -> Self:
@@ -115,13 +91,13 @@ class Strategy(NamedTuple):
 
     def centre(self, space: Space) -> Array:
         """The mean, as a point of the box."""
-        return _into_box(self.mean[None], space)[0]
+        return into_box(self.mean[None], space)[0]
 
     def ask(self, n: int, ctx: Context) -> Batch:
         """``n`` samples, with their deviates as notes."""
         z = barrier(ctx.rng.normal(n * len(self.mean))).reshape(n, -1)
         steps = product(z, self.shape)
-        x = _into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
+        x = into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
         return Batch(x, notes=(z, steps))
 
     def tell(self, fitness: Fitness, notes: Any, haste: Any, ctx: Context) -> Self:

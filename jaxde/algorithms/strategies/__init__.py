@@ -1,0 +1,1 @@
+"""Evolution strategies, which the named ones and the default share."""

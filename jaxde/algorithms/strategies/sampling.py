@@ -1,0 +1,55 @@
+"""Mirrored samples, and the weights that their ranks earn."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde.core.fitness import Fitness
+from jaxde.numerics import sorting
+from jaxde.numerics.control import barrier
+from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import rows, take
+
+_MOST_COMPARED = 512  # samples, up to which comparing all pairs beats sorting
+
+
+def _places(fitness: Fitness) -> tuple[Array, Array]:
+    """For each one, how many are better, and how many are no worse."""
+    n = len(fitness.value)
+    if n <= _MOST_COMPARED:
+        others, own = (jax.tree.map(lambda a, i=i: a[i], fitness) for i in (None, (..., None)))
+        better, no_worse = others < own, others <= own
+        return better.sum(axis=1, dtype=jnp.int32), no_worse.sum(axis=1, dtype=jnp.int32)
+    order, place = fitness.order(), rows(n)
+    ranked = fitness[order]
+    new = (place == 0) | (ranked[jnp.maximum(place - 1, 0)] < ranked)
+    first = jax.lax.cummax(jnp.where(new, place, 0))
+    after = jax.lax.cummin(jnp.where(jnp.roll(new, -1), place + 1, n), reverse=True)
+    return take((first, after), sorting.inverse(order))
+
+
+def by_rank(fitness: Fitness, table: np.ndarray) -> Array:
+    """Each one's entry of a table from best to worst. Equals share theirs."""
+    first, after = barrier(_places(fitness))
+    dtype = fitness.value.dtype
+    totals = np.append(0, np.cumsum(table)).astype(dtype)
+    mean = (take(totals, after) - take(totals, first)) / (after - first).astype(dtype)
+    return jnp.where(after - first == 1, take(table.astype(dtype), first), mean)
+
+
+def deviates(rng: Stream, n: int, dim: int) -> Array:
+    """Standard normal rows, one for each pair of ``n`` samples."""
+    return barrier(rng.normal(-(-n // 2) * dim)).reshape(-1, dim)
+
+
+def mirrored(centre: Array, steps: Array, n: int) -> Array:
+    """The centre plus each step, and then minus each."""
+    signs = jnp.array([1, -1], steps.dtype)[:, None, None]
+    return (centre + signs * steps).reshape(-1, len(centre))[:n]
+
+
+def paired(weights: Array) -> tuple[Array, Array]:
+    """For each pair, the difference and the sum of its two weights."""
+    plus, minus = jnp.pad(weights, (0, len(weights) % 2)).reshape(2, -1)
+    return plus - minus, plus + minus

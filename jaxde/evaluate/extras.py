@@ -1,0 +1,79 @@
+"""The ``aux`` of a result's point, under ``has_aux=True``."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxde.core.pytrees import row_of
+from jaxde.core.seeds import as_keys, run_keys
+from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.traced.batched import Batched
+from jaxde.variables.structure import Structure
+
+
+def of_jax_function(
+    fun: Any, args: Any, noisy: bool | str, x: Array, structure: Structure, seed: Any
+) -> Any:
+    """That of a flat point, or of each row.
+
+    One more call costs less than carrying the aux of every row through the search.
+    """
+    others: list[Any] = []  # leaves that are no arrays, which a loop cannot return
+
+    def one(x: Array, key: Array) -> list[Any]:
+        if isinstance(fun, Batched):
+            x, key = x[None], key if noisy == "shared" else key[None]
+        aux = fun(structure.unflatten(x), *[key] * bool(noisy), *args)[1]
+        leaves, tree = jax.tree.flatten(row_of(aux, 0, 1) if isinstance(fun, Batched) else aux)
+        arrays = [a if isinstance(a, Array | np.ndarray | int | float) else None for a in leaves]
+        others[:] = tree, leaves
+        return arrays
+
+    x = jnp.asarray(x)
+    keys = as_keys(run_keys(seed, jnp.arange(x[..., 0].size, dtype=jnp.uint32)))
+    # One run after another: all at once might not fit in memory.
+    found = one(x, keys[0]) if x.ndim == 1 else lax.map(lambda both: one(*both), (x, keys))
+    tree, leaves = others
+    return tree.unflatten([b if a is None else a for a, b in zip(found, leaves, strict=True)])
+
+
+def stacked(each: list[Any]) -> Any:
+    """Those of several runs along a leading axis; as objects, if they differ in form."""
+
+    def stack(*leaves: Any) -> Any:
+        if isinstance(leaves[0], Array):
+            return jnp.stack(leaves)
+        numeric = isinstance(leaves[0], np.ndarray | np.generic | int | float | complex)
+        return np.stack(leaves) if numeric else np.fromiter(leaves, object, len(leaves))
+
+    try:
+        return jax.tree.map(stack, *each)
+    except (ValueError, TypeError):
+        return np.fromiter(each, object, len(each))
+
+
+class HostExtras:
+    """Keeps the aux of each run's best point, so that no simulation is repeated for it."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self._kept: dict[int, tuple[bytes, Any]] = {}
+
+    def note(self, runs: np.ndarray, best: np.ndarray) -> None:
+        """After a batch, given these runs' best points."""
+        for run, point in zip(runs.tolist(), map(np.ndarray.tobytes, best), strict=True):
+            if point in self.simulation.extras and self._kept.get(run, [None])[0] != point:
+                self._kept[run] = point, self.simulation.extras[point]
+
+    def at(self, x: np.ndarray) -> Any:
+        """That of a flat point, or of each row. After a checkpoint it is simulated again."""
+        if x.ndim > 1:
+            return stacked([self.at(row) for row in x])
+        if x.tobytes() in (known := dict(self._kept.values())):
+            return known[x.tobytes()]
+        self.simulation.close()  # and so forgets what it has seen
+        self.simulation(x[None])
+        return self.simulation.extras.get(x.tobytes())
