@@ -161,7 +161,7 @@ def _for_user(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
     bounds = materialised(bounds)
     options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
     earlier = begun(watch.checkpoint)
-    wide = not (earlier and earlier.float32) and is_widened(fun, (bounds, options))
+    wide = not (earlier and earlier.narrow) and is_widened(fun, (bounds, options))
     with contextlib.ExitStack() as exits:
         if wide and default_device() is None:
             exits.enter_context(jax.default_device(exact_device()))

@@ -44,7 +44,7 @@ def test_x0_is_one_point_whatever_its_shape():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"bounds": None}, "give bounds.*x0"),
+        ({"bounds": None}, "needs bounds.*x0"),
         ({"scale": 0.1}, "give x0 too"),
         ({"bounds": None, "x0": START, "scale": {"w": 1.0}}, "scale must have the structure"),
         ({"bounds": None, "x0": np.ones(2), "scale": np.ones(3)}, "scale has shape"),

@@ -75,12 +75,21 @@ def drawn(seed):
         "runs": draw.choice([None, None, 2]),
         "output": draw.choice(["fun", "fun", "x", "nfev"]),
         **{name: draw.choice(["traced", "constant", "unused"]) for name in INPUTS},
+        "strategy": draw.choices([None, "cma-es", "cr-fm-nes", "pgpe"], [30, 1, 1, 1])[0],
+        "chunk": draw.choice([None, None, None, 3]),
+        "batched": draw.random() < 0.2,
     }
 
 
 def program(case):
     """A function of one number, from which all that is traced derives."""
-    dim, fun, name = case["dim"], OBJECTIVES[case["objective"]], case["algorithm"]
+    dim, fun, name = (
+        case["dim"],
+        OBJECTIVES[case["objective"]],
+        case["strategy"] or case["algorithm"],
+    )
+    if case["batched"]:
+        fun = jaxde.batched(jax.vmap(fun, (0, None)))
 
     def search(c):
         def given(name, make, differentiable=False):
@@ -97,6 +106,7 @@ def program(case):
         options = {
             "algorithm": jaxde.algorithms.get(name, population=8, **changes),
             "max_evals": 32,
+            "chunk": case["chunk"],
             "x0": given("x0", lambda c: [c] * dim),
             "target": given("target", lambda c: c / 100),
         }

@@ -36,7 +36,7 @@ def own_file(path: Path) -> Path:
 class Begun(NamedTuple):
     """What the call that began a checkpoint decided for all later ones."""
 
-    float32: bool
+    narrow: bool  # it ran with x64 off
     budgets: tuple[int, int]  # of evaluations and generations, from which sizes were chosen
 
 
@@ -45,7 +45,7 @@ def begun(path: Path | None) -> Begun | None:
     if path is None or not own_file(path).is_file():
         return None
     header = files.load(own_file(path), _KIND)[0]
-    return Begun(header["settings"]["dtype"].startswith("float32"), _first_budgets(header))
+    return Begun(header["settings"]["dtype"].endswith("int32"), _first_budgets(header))
 
 
 def _first_budgets(header: dict[str, Any]) -> Any:

@@ -61,8 +61,7 @@ def domain_around(bounds: Any, integers: Any, x0: Any, scale: Any) -> Domain:
     """The domain of a call. With a scale, or without bounds, its start box lies round ``x0``."""
     if bounds is None and x0 is None:
         raise TypeError(
-            "there is nowhere to search: give bounds, such as [(-5, 5)] * 3, or a point to start "
-            "from, x0"
+            "a search needs bounds, such as [(-5, 5)] * 3, or a point to start from, x0"
         )
     if x0 is None and scale is not None:
         raise ValueError("scale is the spread of the first points round x0: give x0 too")
