@@ -26,6 +26,6 @@ plugins:
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, pymdownx.magiclink]
 nav:
   - index.md
-  - Using it: [api.md, fitting.md, simulators.md, choosing.md, cli.md, scipy.md, scaling.md]
+  - Using it: [api.md, networks.md, fitting.md, simulators.md, choosing.md, cli.md, scipy.md, scaling.md]
   - Research: [studies.md, papers.md, problems.md, own-algorithm.md]
   - Reference: [reference.md, algorithms.md, speed.md, formats.md, architecture.md]

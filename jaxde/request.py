@@ -217,11 +217,9 @@ def make_request(
         offset, fun = fun.optimum - fun.bias, fun.objective
     domain = domain_around(bounds, integers, x0, scale)
     stepwise = settings.disable_jit and not is_transformed((domain, leaves_in_order(args)))
-    assembly = Assembly(domain, settings, stepwise)
     width = options.get("width") and checks.count("width", options["width"], 4)
-    assembly.heights = {
-        chunks.height(width or as_algorithm(algorithm).population or 2, as_chunk(chunk))
-    }
+    rows = width or as_algorithm(algorithm).population or 2
+    assembly = Assembly(domain, settings, stepwise, chunk=as_chunk(chunk), rows=rows)
 
     def assembled() -> Evaluator:
         evaluator = assembly.evaluator(fun, args, constraints, args, offset, form)
@@ -242,19 +240,15 @@ def make_request(
         debug_nans=settings.debug_nans and bool(evaluator.programs),
         **options,
     )
-    evaluator = sized(evaluator, job, as_chunk(chunk), assembly, assembled)
+    evaluator = sized(evaluator, job, assembly, assembled)
     return Request(job, evaluator, Origin(domain, args, len(constraints)), fun, form)
 
 
 def sized(
-    evaluator: Evaluator,
-    job: Job,
-    chunk: int | None,
-    assembly: Assembly,
-    again: Callable[[], Evaluator],
+    evaluator: Evaluator, job: Job, assembly: Assembly, again: Callable[[], Evaluator]
 ) -> Evaluator:
     """The evaluator with a chunk that fits, and with its batched functions traced for the job."""
-    if chunk is None:
+    if (chunk := assembly.chunk) is None:
         rows = 2 * (job.algorithm.population or 1)
         chunk = chunks.fitting(evaluator.peak, job.space.dtype.itemsize, rows)
     if any(isinstance(fun, TracedBatches) for fun in evaluator.functions):

@@ -19,7 +19,7 @@ from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys
 from jaxde.engine import contract, exchange, outcome, steps, warm
 from jaxde.engine.job import Job, State
-from jaxde.evaluate import chunks, outputs
+from jaxde.evaluate import outputs
 from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
@@ -276,14 +276,13 @@ class Solver:
     def _evaluator(
         self, fun: Any, args: Any, rows: int, settings: Settings, stepwise: bool
     ) -> Evaluator:
-        assembly = Assembly(self._domain, settings, stepwise, self._simulations)
+        assembly = Assembly(self._domain, settings, stepwise, self._simulations, self._chunk, rows)
         form = Form(fun is not NOBODY and self._noisy, gradient=self._gradient)
-        assembly.heights = {chunks.height(rows, self._chunk)}
 
         def assembled() -> Evaluator:
             return assembly.evaluator(fun, args, self._constraints, self._args, form=form)
 
-        evaluator = sized(assembled(), self._job, self._chunk, assembly, assembled)
+        evaluator = sized(assembled(), self._job, assembly, assembled)
         if evaluator.constrained and not self._constraints:
             raise ValueError(
                 "a Solver takes constraints when it is made, and not from with_constraints=True"

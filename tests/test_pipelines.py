@@ -288,3 +288,35 @@ def test_devices_share_a_wide_batch():
     """
     done = python("-c", code)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_vectorized_host_function_gets_chunks_too():
+    heights = []
+    solve(jaxde.host(lambda x: heights.append(len(x)) or x[:, 0], True), chunk=8, max_evals=60)
+    assert max(heights) == 8 and sum(heights) == 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", jaxde.algorithms.names())
+def test_every_algorithm_takes_shared_noise_or_refuses_it(name):
+    def fun(x, key):
+        return sphere(x) + 1e3 * jax.random.normal(key)
+
+    options = {"algorithm": name, "noisy": "shared", "width": 20, "max_evals": 8000}
+    if name in ("deahcspx", "addsde", "nmside", "l-srtde", "rdex"):
+        with pytest.raises(ValueError, match="different batches"):
+            jaxde.minimize(fun, BOX, **options)
+    else:
+        assert sphere(jaxde.minimize(fun, BOX, **options).x) < 0.01
+
+
+@pytest.mark.slow
+def test_many_variables_go_on_from_a_checkpoint_and_from_their_population(tmp_path):
+    def run(**options):
+        options = {"gradient": False, "max_evals": 6000, "constraints": lambda x: x[0], **options}
+        return jaxde.minimize(sphere, [(-5, 5)] * 210, **options)
+
+    run(checkpoint=tmp_path / "a", callback=lambda result: result.nfev > 2000)
+    first = run(checkpoint=tmp_path / "a")
+    assert_same(first, run())
+    assert first.success and run(x0=first.population, seed=1).fun < first.fun

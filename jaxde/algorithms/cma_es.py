@@ -1,6 +1,6 @@
 """CMA-ES with the full covariance, in the form that needs no eigendecomposition."""
 
-from typing import Any, Self
+from typing import Any
 
 from jax import Array
 
@@ -24,7 +24,6 @@ class CMAES(EvolutionStrategy):
 
     Args:
         population: the samples in a generation; by default 4 + 3 ln D, made even.
-        task: leave it out.
 
     >>> result = jaxde.minimize(lambda x: x @ x, x0=jnp.ones(10), algorithm="cma-es")
     >>> bool(result.fun < 1e-3)
@@ -33,7 +32,7 @@ class CMAES(EvolutionStrategy):
 
     name = "cma-es"
 
-    def prepare(self, task: Task) -> Self:
+    def prepare(self, task: Task) -> Any:
         what = f"the covariance of {task.dim:,} variables"
         capacity.require(8 * 8 * task.dim**2, what, 'use algorithm="cr-fm-nes"')
         return super().prepare(task)
@@ -44,7 +43,9 @@ class CMAES(EvolutionStrategy):
     def samples(self, strategy: Strategy, n: int, bounded: bool, ctx: Context) -> Batch:
         return strategy.ask(n, ctx)
 
-    def updated(self, strategy: Strategy, fitness: Fitness, notes: Any, ctx: Context) -> Strategy:
-        if self.task is not None and self.task.noisy:  # a record that luck has set shows no stall
+    def updated(
+        self, strategy: Strategy, fitness: Fitness, notes: Any, noisy: bool, ctx: Context
+    ) -> Strategy:
+        if noisy:  # a record that luck has set shows no stall
             strategy = strategy._replace(idle=0 * strategy.idle, age=0 * strategy.age)
         return strategy.tell(fitness, notes, 0, ctx)

@@ -23,7 +23,6 @@ class CRFMNES(EvolutionStrategy):
     Args:
         population: the samples in a generation, in mirrored pairs; by default 4 + 3 ln D, made
             even. For a network take 64 to 1,024.
-        task: leave it out.
 
     >>> result = jaxde.minimize(lambda x: x @ x, x0=jnp.ones(10), algorithm="cr-fm-nes")
     >>> bool(result.fun < 1e-3)

@@ -48,7 +48,6 @@ class PGPE(EvolutionStrategy):
         optimizer: an optax transformation, which moves the mean in the units of x. By default it
             is Adam, with a rate that falls from a quarter of the first σ to 0 over the budget.
         sigma_rate: the learning rate of each variable's σ, from 0 to 1.
-        task: leave it out.
 
     >>> result = jaxde.minimize(lambda x: x @ x, x0=jnp.ones(10), algorithm="pgpe", max_evals=9000)
     >>> bool(result.fun < 0.1)
@@ -76,7 +75,9 @@ class PGPE(EvolutionStrategy):
         x = mirrored(strategy.mean, strategy.sigma * z, n)
         return Batch(into_box(x, ctx.space) if bounded else x, notes=z)
 
-    def updated(self, strategy: Gaussian, fitness: Fitness, z: Array, ctx: Context) -> Gaussian:
+    def updated(
+        self, strategy: Gaussian, fitness: Fitness, z: Array, noisy: bool, ctx: Context
+    ) -> Gaussian:
         n, (mean, sigma, scale, memory, _) = len(fitness.value), strategy
         difference, total = barrier(paired(by_rank(fitness, np.linspace(0.5, -0.5, n))))
         uphill = -product(difference[None], z)[0] / n

@@ -12,7 +12,7 @@ from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.pytrees import leaves_in_order
-from jaxde.evaluate import scipy_constraints
+from jaxde.evaluate import chunks, scipy_constraints
 from jaxde.evaluate.constraints import Constraint, as_list
 from jaxde.evaluate.evaluator import Evaluator, Function
 from jaxde.evaluate.host.calls import Call, HostCalls
@@ -35,12 +35,15 @@ class Assembly:
         settings: Settings,
         stepwise: bool = False,
         known: Iterable[Simulation] = (),
+        chunk: int | None = None,
+        rows: int = 2,
     ) -> None:
         self.known = {same: same for same in known}  # of an earlier step; their workers serve again
         self.domain, self.settings, self.stepwise = domain, settings, stepwise
         self.structure, self.dtype = domain.structure, domain.space.dtype
         self.trace = Tracer(self.structure, self.dtype, settings)
-        self.heights = {2}  # of the batches for which batched functions are traced
+        # Batched functions are traced for these, which are guessed until the job is known.
+        self.chunk, self.heights = chunk, {chunks.height(rows, chunk)}
 
     def _call(self, role: str, fun: Host, args: tuple[Any, ...]) -> Call:
         inputs = [leaf for leaf in leaves_in_order(args) if is_traced(leaf)]
@@ -82,7 +85,8 @@ class Assembly:
                 raise ValueError("with_constraints=True is for an objective: leave it out here")
             if form.noisy == "shared":
                 raise ValueError('noisy="shared" hands out JAX keys: for jaxde.host use noisy=True')
-            return self._call(role, dataclasses.replace(fun, has_aux=form.has_aux), args)
+            fun = dataclasses.replace(fun, has_aux=form.has_aux, chunk=self.chunk)
+            return self._call(role, fun, args)
         if isinstance(fun, Batched):
             return self._batches(role, fun.fun, args, form)
         if form.noisy or form.has_aux or not self.stepwise:

@@ -13,6 +13,10 @@ def _is_float_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def _is_number(leaf: object) -> bool:
+    return isinstance(leaf, float | np.floating) or type(leaf) is int
+
+
 class Template:
     """Like a pytree's structure, with some leaves filled in: activations, counters, random keys."""
 
@@ -51,12 +55,7 @@ def split(x0: Any) -> Template | None:
         # A module's own Python numbers are settings, such as a rate of dropout.
         if any(isinstance(key, jax.tree_util.GetAttrKey) for key in path) and has_modules:
             return _is_float_array(leaf)
-        return (
-            _is_float_array(leaf)
-            or inputs.is_array(leaf)
-            or isinstance(leaf, float)
-            or type(leaf) is int
-        )
+        return _is_float_array(leaf) or inputs.is_array(leaf) or _is_number(leaf)
 
     kept = {i: leaf for i, (path, leaf) in enumerate(paths) if not is_searched(path, leaf)}
     first = next(leaf for i, (_, leaf) in enumerate(paths) if i not in kept)

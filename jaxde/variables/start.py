@@ -91,6 +91,10 @@ def domain_around(bounds: Any, integers: Any, x0: Any, scale: Any) -> Domain:
         [lower, upper, xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)]
     )
     corners = corners.astype(space.dtype)
+    if xp is np and np.any((corners[2] == corners[3]) & (lower < upper)):
+        raise ValueError(
+            f"scale is too small to change x0 in {space.dtype}: raise it, or use float64"
+        )
     written = domain.written * [[1], [1], [np.nan], [np.nan]]  # NaN stands for what is traced
     written = written if xp is jnp else np.array(corners, inputs.EXACT)
     return domain._replace(space=Space(*corners, space.integers), written=written)  # type: ignore[call-arg]

@@ -14,7 +14,7 @@ from jaxde.algorithms.auto.evolution import EvolutionSearch
 from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.algorithms.auto.schedule import ACCOUNTS, AXES, CLASSIC, DE, DESCENT, RIVALS, SMALL
 from jaxde.algorithms.auto.search import Search, State, Turn
-from jaxde.algorithms.strategies.base import beginning
+from jaxde.algorithms.strategies.base import BETWEEN_MEANS, beginning
 from jaxde.algorithms.strategies.natural import Natural
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context
@@ -29,7 +29,6 @@ _CLEAR = 0.2  # of all that the strategy has gained
 _SEPARABLE = 0.1  # that of the axes while they trail, if the variables do not seem to interact
 # From this share of the budget on, σ must fall: by a factor of 100, or as fast as on a bowl.
 _COOLING, _COOLED, _ON_A_BOWL = 0.6, 100, 0.12
-_BETWEEN_MEANS = 16  # generations
 
 
 class Run(NamedTuple):
@@ -52,12 +51,16 @@ class NaturalSearch(Search):
 
     def start(self, population: Population, ctx: Context) -> Run:
         x, scale = beginning(population, self.plan.anchored, ctx.space)
-        return Run(Natural.start(x, scale, ctx), jnp.int32(0))
+        # A point far ahead of the rest comes from an earlier run.
+        order = population.fitness.order()
+        best, second, middle = (population[order[i]] for i in (0, 1, len(order) // 2))
+        known = second.fitness.gain(best.fitness) > 3 * middle.fitness.gain(second.fitness)
+        return Run(Natural.start(jnp.where(known, best.x, x), scale, ctx), jnp.int32(0))
 
     def propose(self, state: State, ctx: Context) -> Batch:
         batch = state.strategy.natural.ask(self.plan.width, ctx, self.plan.bounded)
         centre = state.strategy.centre(ctx.space)
-        first = jnp.where(state.strategy.waited >= _BETWEEN_MEANS, centre, batch.x[0])
+        first = jnp.where(state.strategy.waited >= BETWEEN_MEANS, centre, batch.x[0])
         return batch._replace(x=put(batch.x, 0, first))
 
     def blank_notes(self, ctx: Context) -> object:
@@ -71,12 +74,12 @@ class NaturalSearch(Search):
 
         def tell(run: Run) -> Run:
             # The mean took the place of one sample. That counts as equal to its mirror image.
-            due, fitness = run.waited >= _BETWEEN_MEANS, turn.own.fitness
+            due, fitness = run.waited >= BETWEEN_MEANS, turn.own.fitness
             fitness = put(fitness, 0, fitness[jnp.where(due, -(-self.plan.width // 2), 0)])
             natural = run.natural.tell(fitness, turn.notes[self.field], ctx)
             natural = natural._replace(sigma=self._cooled(run.natural, natural, turn.cost, ctx))
             ending = ctx.progress + 3 * turn.cost >= 1
-            waited = jnp.where(ending, _BETWEEN_MEANS, jnp.where(due, 0, run.waited + 1))
+            waited = jnp.where(ending, BETWEEN_MEANS, jnp.where(due, 0, run.waited + 1))
             return Run(when(~natural.going, anew, natural), waited)
 
         return state._replace(strategy=when(state.search == SMALL, tell, state.strategy))

@@ -1,7 +1,7 @@
 """What makes a named algorithm of an evolution strategy."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jaxde.core.space import Space
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import put
 
-_BETWEEN_MEANS = 16  # generations between two evaluations of the mean
+BETWEEN_MEANS = 16  # generations between two evaluations of the mean
 
 
 def beginning(population: Population, anchored: bool, space: Space) -> tuple[Array, Array]:
@@ -36,30 +36,16 @@ class State(NamedTuple):
 
 
 class EvolutionStrategy(Algorithm):
-    """Base class. A strategy that has converged starts again from a random point.
-
-    With many variables the mean is far better than any sample, so it is evaluated now and then, and
-    just before the last generation.
-    """
-
-    _ranks_within_batch = True
+    """Base class of the named ones."""
 
     repair: str = "clip"
-    task: Task | None = None  # `prepare` fills it in
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.task, Task | None):
-            raise ValueError(f"task is filled in from the job: leave out {self.task!r}")
 
     def default_population(self, task: Task) -> int:
         return 2 * math.ceil((4 + int(3 * math.log(task.dim))) / 2)
 
-    def prepare(self, task: Task) -> Self:
-        # Only what the strategy reads, so that another budget compiles nothing.
-        needed = Task(task.dim, None, None, False, False, noisy=task.noisy)
-        needed = needed._replace(starts=int(task.starts == 1), bounded=task.bounded)
-        return super().prepare(task).replace(task=needed)
+    def prepare(self, task: Task) -> Any:
+        members = self.population or self.default_population(task)
+        return Generations(members, self.repair, self, task.starts == 1, task.bounded, task.noisy)
 
     def start(self, x: Array, scale: Array, like: Fitness, ctx: Context) -> Any:
         """The strategy's state, which has a ``centre``, and says whether it is ``going``."""
@@ -69,30 +55,49 @@ class EvolutionStrategy(Algorithm):
         """The next generation."""
         return strategy.ask(n, ctx, bounded)
 
-    def updated(self, strategy: Any, fitness: Fitness, notes: Any, ctx: Context) -> Any:
+    def updated(
+        self, strategy: Any, fitness: Fitness, notes: Any, noisy: bool, ctx: Context
+    ) -> Any:
         """The strategy after it."""
         return strategy.tell(fitness, notes, ctx)
 
+
+class Generations(Algorithm):
+    """One of those, fitted to a job. Once it has converged it starts again from a random point.
+
+    With many variables the mean is far better than any sample, so it is evaluated now and then, and
+    just before the last generation.
+    """
+
+    _ranks_within_batch = True
+
+    method: EvolutionStrategy = None  # type: ignore[assignment]
+    anchored: bool = False  # it starts at x0
+    bounded: bool = True
+    noisy: bool = False
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.method.name
+
     def init(self, population: Population, ctx: Context) -> State:
-        assert self.task is not None
-        x, scale = beginning(population, bool(self.task.starts), ctx.space)
-        strategy = self.start(x, scale, population.fitness[0], ctx)
+        x, scale = beginning(population, self.anchored, ctx.space)
+        strategy = self.method.start(x, scale, population.fitness[0], ctx)
         return State(population, strategy, jnp.int32(0), ctx.progress)
 
     def ask(self, state: State, ctx: Context) -> Batch:
-        assert self.task is not None
-        return self.samples(state.strategy, len(state.population.x), self.task.bounded, ctx)
+        return self.method.samples(state.strategy, len(state.population.x), self.bounded, ctx)
 
     def tell(self, state: State, trials: Population, notes: Any, ctx: Context) -> State:
         def anew(_: object) -> Any:
             x = ctx.space.sample(ctx.rng, 1)[0]
-            return self.start(x, ctx.space.width / math.sqrt(12), trials.fitness[0], ctx)
+            return self.method.start(x, ctx.space.width / math.sqrt(12), trials.fitness[0], ctx)
 
-        strategy = self.updated(state.strategy, trials.fitness, notes, ctx)
+        strategy = self.method.updated(state.strategy, trials.fitness, notes, self.noisy, ctx)
         strategy = when(~strategy.going, anew, strategy)
         members = trials.replace(x=put(trials.x, 0, strategy.centre(ctx.space)))
         ending = ctx.progress + 1.001 * (ctx.progress - state.clock) >= 1
-        waited = jnp.where(ending, _BETWEEN_MEANS, state.waited + 1)
+        waited = jnp.where(ending, BETWEEN_MEANS, state.waited + 1)
         return State(members, strategy, waited, ctx.progress)
 
     def phases(self) -> tuple[Phase, ...]:
@@ -103,14 +108,13 @@ class EvolutionStrategy(Algorithm):
             return state._replace(waited=jnp.int32(0), clock=ctx.progress)
 
         # Under noise one value says little, and the races judge the mean.
-        exact = self.task is not None and not self.task.noisy
-        return Phase(self.ask, self.tell), *[Phase(ask, tell, generation=False)] * exact
+        return Phase(self.ask, self.tell), *[Phase(ask, tell, generation=False)] * (not self.noisy)
 
     def cycles(self) -> list[dict[int, int]]:
-        return [{0: _BETWEEN_MEANS, 1: 1} if len(self.phases()) > 1 else {0: 1}]
+        return [{0: 1} if self.noisy else {0: BETWEEN_MEANS, 1: 1}]
 
     def phase(self, state: State, ctx: Context) -> Array | int:
-        return jnp.int32(state.waited >= _BETWEEN_MEANS) if len(self.phases()) > 1 else 0
+        return 0 if self.noisy else jnp.int32(state.waited >= BETWEEN_MEANS)
 
     def estimates(self, state: State, ctx: Context) -> Array:
         return state.population.x[:1]

@@ -22,7 +22,8 @@ class Host:
     on_error: str = "raise"
     with_constraints: bool = False
     cache: bool = False
-    has_aux: bool = False  # set from the call's option
+    has_aux: bool = False  # this and the next are the call's options
+    chunk: int | None = None
 
     @property
     def fragile(self) -> bool:

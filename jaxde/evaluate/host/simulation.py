@@ -80,6 +80,7 @@ class Simulation:
         # With as many rows as variables, a sum along the wrong axis would go unnoticed.
         (n, dim), workers = x.shape, self.host.workers
         parts = max(1 + (n == dim), workers if isinstance(workers, int) else capacity.cores())
+        parts = max(parts, -(-n // (self.host.chunk or n)))
         blocks = [x] if parts == 1 else np.array_split(x, min(parts, n))
         if len(blocks[0]) == dim > 1:
             blocks = [part for block in blocks for part in np.array_split(block, 2) if len(part)]
