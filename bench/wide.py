@@ -109,7 +109,10 @@ def speed(_: argparse.Namespace) -> None:
 def sizes(_: argparse.Namespace) -> None:
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
     options = {"width": 2048, "gradient": False, "max_generations": 400, "target": 1e-8}
-    bowl = jaxde.minimize(lambda x: jnp.abs((x - 1) @ rotation).sum(), [(-5, 5)] * 30, **options)
+    with jax.enable_x64():
+        bowl = jaxde.minimize(
+            lambda x: jnp.abs((x - 1) @ rotation).sum(), [(-5, 5)] * 30, **options
+        )
     print(f"30 variables, width=2048: {bowl.fun:.3g} after {bowl.nit} steps")
     x0 = np.ones(100_000, np.float32)
     seconds, found = timed(

@@ -65,6 +65,7 @@ def test_tuning_a_training_loop():
     assert tuned < usual / 3
 
 
+@pytest.mark.slow
 def test_a_control_policy():
     assert example("control_policy") > 0.9
 
@@ -74,6 +75,7 @@ def test_a_thousand_curve_fits():
     assert example("curve_fits") > 0.97
 
 
+@pytest.mark.slow
 def test_fitting_a_model(tmp_path):
     assert example("fit_model", tmp_path / "fit.png") < 2  # the level of the noise
     assert (tmp_path / "fit.png").stat().st_size > 5000

@@ -83,7 +83,7 @@ def test_the_first_generations_are_those_of_release_2(case):
     np.testing.assert_allclose(found, GENERATIONS[case], atol=1e-5)  # deviates are in float32
 
 
-QUICK = "checkpoint-1", "auto-host-1", "host-float32-1", "auto-host-2", "jade-constraints-2"
+QUICK = "checkpoint-1", "host-float32-1", "auto-host-2", "jade-constraints-2"
 
 
 @pytest.mark.parametrize("name", cases(CHECKPOINTS, slow=set(CHECKPOINTS) - set(QUICK)))

@@ -118,7 +118,7 @@ OPTIONS = [
 
 
 CASES = [(name, {}, way) for way in WAYS for name in PLAIN] + [(*o, "solver") for o in OPTIONS]
-QUICK = [case for case in CASES if case[2] == "solver" and case[0] not in ("l-srtde", "rdex")]
+QUICK = [(name, {}, "solver") for name in ("dn-dade", "ade", "comp3jde", "addsde", "nmside", "jso")]
 QUICK += [("dn-dade", {}, "tuned"), ("jade", {}, "accelerator")]
 
 

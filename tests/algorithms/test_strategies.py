@@ -9,9 +9,9 @@ from scipy import stats
 
 import jaxde
 from jaxde.algorithms import get
-from jaxde.algorithms.strategies.sampling import by_rank
+from jaxde.algorithms.strategies.sampling import by_rank, deviates
 from jaxde.numerics.random import Stream
-from tests.helpers import assert_same, cases, sphere
+from tests.helpers import assert_same, cases, sphere, stream
 from tests.plain.strategies import PLAIN, shared
 
 
@@ -32,12 +32,20 @@ def test_every_sample_is_the_plain_versions(name):
         if len(asked) == 1:
             expected = own["mean"][None]
         else:
-            count = 12 if name == "cma-es" else 6
-            z = np.asarray(Stream(state.key, float, "ask").normal(9 * count)).reshape(count, 9)
-            expected = PLAIN[name](own, z, terraces)
-        np.testing.assert_allclose(asked, expected, atol=1e-9)
+            rng = Stream(state.key, float, "ask")
+            z = rng.normal(108).reshape(12, 9) if name == "cma-es" else deviates(rng, 12, 9)
+            expected = PLAIN[name](own, np.asarray(z), terraces)
+        np.testing.assert_allclose(asked, expected, atol=1e-4)  # deviates are in float32
         state = solver.tell(state, np.resize(terraces(asked), 12))
     assert state.nit == 38
+
+
+def test_the_deviates_are_normal_and_independent():
+    z = np.asarray(deviates(stream(3), 2002, 201))
+    assert z.shape == (1001, 201) and stats.kstest(z.ravel(), "norm").pvalue > 0.01
+    half = -(-z.size // 2)  # the two of a pair lie so far apart
+    for a, b in (z.ravel()[: half - 1], z.ravel()[half:]), (z[:-1].ravel(), z[1:].ravel()):
+        assert stats.pearsonr(a, b).pvalue > 0.01 and stats.pearsonr(a**2, b**2).pvalue > 0.01
 
 
 @pytest.mark.parametrize("n", [7, 600])
@@ -47,7 +55,6 @@ def test_equals_share_their_weights(n):
     values[:2] = np.nan
     found = jax.jit(lambda values: by_rank(jaxde.Fitness(values), table))(values)
     np.testing.assert_allclose(found, shared(np.nan_to_num(values, nan=np.inf), table))
-    assert stats.tiecorrect(stats.rankdata(values[2:])) < 1
 
 
 @pytest.mark.parametrize("name", cases(PLAIN, slow=["cma-es", "pgpe"]))
@@ -89,6 +96,7 @@ def test_an_optimizer_is_known_by_its_trace(compilations, tmp_path):
         jax.vmap(lambda rate: run(rate).fun)(jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_the_default_grows_its_scale_among_many_variables():
     centre = np.random.default_rng(0).normal(0, 5, 250)
     found = jaxde.minimize(

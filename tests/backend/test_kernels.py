@@ -65,6 +65,7 @@ def test_a_long_sum_keeps_its_accuracy(name):
     assert abs(found.x[0] - 293.15) <= abs(own - 293.15) + 0.002
 
 
+@pytest.mark.slow
 def test_constants_between_kernels():
     """XLA folds these, and would hand them to a kernel as constants."""
     code = """if True:

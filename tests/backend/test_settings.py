@@ -29,7 +29,7 @@ def under(*names):
         yield
 
 
-@pytest.mark.parametrize("setting", cases(SETTINGS, slow=["no jit"]))
+@pytest.mark.parametrize("setting", cases(SETTINGS, slow=set(SETTINGS) - {"nans"}))
 def test_every_way_in(setting):
     def eager(c):
         return solve(sphere, args=(c,), max_evals=90, runs=2, constraints=lambda x, c: x[0] - c)
@@ -79,6 +79,7 @@ def test_the_users_function_is_still_checked():
     assert len(seen) == 40
 
 
+@pytest.mark.slow
 def test_the_built_in_problems_are_strict():
     with under("rank", "dtype"):
         for name in jaxde.problems.names():

@@ -96,6 +96,7 @@ def test_each_objective_has_its_own_rule_beside_a_loop():
     assert [slope(1.0), slope(2.0)] == pytest.approx([1, 2])
 
 
+@pytest.mark.slow
 def test_and_its_own_second_derivative():
     def slope(factor):
         square = jax.custom_jvp(jnp.square)

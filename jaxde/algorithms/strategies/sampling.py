@@ -8,6 +8,7 @@ from jax import Array
 from jaxde.core.fitness import Fitness
 from jaxde.numerics import sorting
 from jaxde.numerics.control import barrier
+from jaxde.numerics.elementary import sin_pi_near_0
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import rows, take
 
@@ -39,8 +40,17 @@ def by_rank(fitness: Fitness, table: np.ndarray) -> Array:
 
 
 def deviates(rng: Stream, n: int, dim: int) -> Array:
-    """Standard normal rows, one for each pair of ``n`` samples."""
-    return barrier(rng.normal(-(-n // 2) * dim)).reshape(-1, dim)
+    """Standard normal rows, one for each pair of ``n`` samples.
+
+    They take most of a generation's time, and Box and Muller's are faster than ``rng.normal``.
+    """
+    count = -(-n // 2) * dim
+    size, turn = (rng._unit(-(-count // 2), jnp.float32) for _ in range(2))
+    radius, sine = jnp.sqrt(-2 * jnp.log(size)), sin_pi_near_0(turn - 0.5)
+    cosine = sin_pi_near_0(0.5 - jnp.abs(turn - 0.5))
+    # Of the doubled angle, which goes right round the circle.
+    both = barrier((radius * 2 * sine * cosine, radius * (cosine**2 - sine**2)))
+    return barrier(jnp.concatenate(both)[:count].astype(rng.dtype)).reshape(-1, dim)
 
 
 def mirrored(centre: Array, steps: Array, n: int) -> Array:
