@@ -13,6 +13,7 @@ from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
 from jaxde.core import checks
 from jaxde.core.inputs import materialised
+from jaxde.core.types import BoundsLike, PyTree
 from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.traced.batched import Batched
@@ -33,7 +34,13 @@ _STEPS, _HOST_STEPS = 5000, 200  # of Levenberg–Marquardt
 
 
 def fit(
-    model: Callable[..., Any], x: Any, y: Any, bounds: Any, *, sigma: Any = None, **options: Any
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    bounds: BoundsLike,
+    *,
+    sigma: Any = None,
+    **options: Any,
 ) -> Fit:
     """Fit a model to data by least squares, with no starting guess, and give standard errors.
 
@@ -107,7 +114,7 @@ def fit(
     return answer
 
 
-def _flat(domain: Domain, params: Any) -> Array:
+def _flat(domain: Domain, params: PyTree) -> Array:
     structure, space = domain.structure, domain.space
     if isinstance(structure.tree, Template):
         params = structure.tree.searched(params)
@@ -120,7 +127,14 @@ def _flat(domain: Domain, params: Any) -> Array:
     return x + lax.stop_gradient(jnp.clip(x, space.lower, space.upper) - x)
 
 
-def _assembled(model: Any, domain: Domain, given: Data, args: Any, result: Any, *found: Any) -> Fit:
+def _assembled(
+    model: Callable[..., Any],
+    domain: Domain,
+    given: Data,
+    args: tuple[Any, ...],
+    result: Any,
+    *found: Any,
+) -> Fit:
     flat, residuals, covariance, limited, wide = found
     structure, xp = domain.structure, np if wide else jnp
     flat, residuals, covariance, limited = map(xp.asarray, (flat, residuals, covariance, limited))

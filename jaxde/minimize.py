@@ -19,6 +19,7 @@ from jaxde.core.protocol import Algorithm
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
+from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree, Seed
 from jaxde.evaluate import extras
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
@@ -34,20 +35,20 @@ from jaxde.variables.structure import Structure
 
 def minimize(
     fun: Callable[..., Any] | Problem,
-    bounds: Any = None,
+    bounds: BoundsLike = None,
     *,
     algorithm: str | Algorithm = "auto",
-    args: Any = (),
-    seed: Any = 0,
+    args: PyTree = (),
+    seed: Seed = 0,
     runs: int | None = None,
     max_evals: float | None = None,
     max_generations: float | None = None,
     target: float | None = None,
     tol: float | None = None,
     max_time: float | None = None,
-    x0: Any = None,
-    constraints: Any = None,
-    integers: Any = None,
+    x0: PyTree = None,
+    constraints: ConstraintsLike = None,
+    integers: PyTree = None,
     polish: bool = False,
     history: bool = False,
     progress: bool = False,
@@ -56,7 +57,7 @@ def minimize(
     batching: str = "auto",
     fast_math: bool = True,
     noisy: bool | str = False,
-    scale: Any = None,
+    scale: PyTree = None,
     width: int | None = None,
     chunk: int | None = None,
     has_aux: bool = False,
@@ -156,7 +157,7 @@ def minimize(
         raise
 
 
-def _for_user(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
+def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Result:
     """``solve`` in float64 where a host function allows it, and with the arrays that users get."""
     bounds = materialised(bounds)
     options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
@@ -176,7 +177,7 @@ def _for_user(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
         return arrays.on_device(result, kept).replace(aux=aux)
 
 
-def solve(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
+def solve(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Result:
     """``minimize`` for studies and the command line: in JAX's precision, with a NumPy result."""
     with shielded() as theirs:
         return _solve(theirs, fun, bounds, watch, **options)[0]
@@ -185,10 +186,10 @@ def solve(fun: Any, bounds: Any, watch: Watch, **options: Any) -> Result:
 def _solve(
     theirs: Settings,
     fun: Any,
-    bounds: Any,
+    bounds: BoundsLike,
     watch: Watch,
     *,
-    seed: Any,
+    seed: Seed,
     runs: int | None,
     batching: str = "auto",
     **options: Any,

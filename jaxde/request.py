@@ -17,6 +17,7 @@ from jaxde.core import capacity, checks
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, Task
 from jaxde.core.pytrees import leaves_in_order
+from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree
 from jaxde.engine import exchange
 from jaxde.engine.job import Job
 from jaxde.evaluate import chunks
@@ -43,7 +44,7 @@ class Request(NamedTuple):
     form: Form
 
 
-def as_args(args: Any) -> tuple[Any, ...]:
+def as_args(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """Anything but a tuple is one argument: an array is passed whole."""
     return args if isinstance(args, tuple) else (args,)
 
@@ -159,7 +160,7 @@ def make_job(
             algorithm, task._replace(max_evals=first)
         )
 
-    def real(value: Any) -> Any:
+    def real(value: object) -> Any:
         return (jnp if is_traced(value) else np).asarray(value, space.dtype)
 
     with np.errstate(over="ignore"):
@@ -178,7 +179,7 @@ def make_job(
     )
 
 
-def is_traceable(fun: Any, domain: Domain) -> bool:
+def is_traceable(fun: Callable[..., Any], domain: Domain) -> bool:
     """Whether JAX can trace ``fun(x)``, and would not freeze NumPy's random numbers in it."""
     try:
         tracer = Tracer(domain.structure, domain.space.dtype, Settings.current())
@@ -190,14 +191,14 @@ def is_traceable(fun: Any, domain: Domain) -> bool:
 def make_request(
     settings: Settings,
     fun: Any,
-    bounds: Any,
+    bounds: BoundsLike,
     algorithm: Any,
     *,
-    args: Any = (),
-    constraints: Any = None,
-    integers: Any = None,
-    x0: Any = None,
-    scale: Any = None,
+    args: PyTree = (),
+    constraints: ConstraintsLike = None,
+    integers: PyTree = None,
+    x0: PyTree = None,
+    scale: PyTree = None,
     fast_math: bool = True,
     noisy: bool | str = False,
     has_aux: bool = False,

@@ -17,6 +17,7 @@ from jaxde.backend.tracing import is_traced
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys
+from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree, Seed
 from jaxde.engine import contract, exchange, outcome, steps, warm
 from jaxde.engine.job import Job, State
 from jaxde.evaluate import outputs
@@ -135,20 +136,20 @@ class Solver:
     def __init__(
         self,
         algorithm: str | Algorithm,
-        bounds: Any = None,
+        bounds: BoundsLike = None,
         *,
-        args: Any = (),
+        args: PyTree = (),
         max_evals: float | None = None,
         max_generations: float | None = None,
         target: float | None = None,
         tol: float | None = None,
-        x0: Any = None,
-        constraints: Any = None,
-        integers: Any = None,
+        x0: PyTree = None,
+        constraints: ConstraintsLike = None,
+        integers: PyTree = None,
         polish: bool = False,
         history: bool = False,
         noisy: bool | str = False,
-        scale: Any = None,
+        scale: PyTree = None,
         width: int | None = None,
         chunk: int | None = None,
         gradient: bool = True,
@@ -192,7 +193,7 @@ class Solver:
         vars(self).update({"_chunk": None, "_gradient": True, **fields}, _simulations=[])
         self._job = self._job.replace(warm=True)
 
-    def init(self, seed: Any = 0) -> State:
+    def init(self, seed: Seed = 0) -> State:
         """The first state: that of run 0 of ``minimize`` with this seed."""
         with shielded() as theirs:
             return self._handed_out(_begin(self._job, as_seed(seed)), theirs)
@@ -274,7 +275,12 @@ class Solver:
         return state
 
     def _evaluator(
-        self, fun: Any, args: Any, rows: int, settings: Settings, stepwise: bool
+        self,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...],
+        rows: int,
+        settings: Settings,
+        stepwise: bool,
     ) -> Evaluator:
         assembly = Assembly(self._domain, settings, stepwise, self._simulations, self._chunk, rows)
         form = Form(fun is not NOBODY and self._noisy, gradient=self._gradient)
@@ -291,7 +297,7 @@ class Solver:
         return evaluator
 
     def _advance(
-        self, state: State, fun: Any, args: Any, values: Array | None, settings: Settings
+        self, state: State, fun: Any, args: PyTree, values: Array | None, settings: Settings
     ) -> State:
         asked, stepwise = self._checked(state), settings.disable_jit and not is_traced(state)
         evaluator, outside = self._evaluator(fun, args, len(asked.x), settings, stepwise), None

@@ -9,6 +9,7 @@ from jaxde.algorithms.strategies.matrix import Strategy
 from jaxde.core import capacity
 from jaxde.core.fitness import Fitness
 from jaxde.core.protocol import Batch, Context, Task
+from jaxde.core.types import Notes
 
 
 class CMAES(EvolutionStrategy):
@@ -44,7 +45,7 @@ class CMAES(EvolutionStrategy):
         return strategy.ask(n, ctx)
 
     def updated(
-        self, strategy: Strategy, fitness: Fitness, notes: Any, noisy: bool, ctx: Context
+        self, strategy: Strategy, fitness: Fitness, notes: Notes, noisy: bool, ctx: Context
     ) -> Strategy:
         if noisy:  # a record that luck has set shows no stall
             strategy = strategy._replace(idle=0 * strategy.idle, age=0 * strategy.age)

@@ -1,6 +1,6 @@
 """L-SRTDE: F and the elite follow the success rate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Phase, Task, integer
+from jaxde.core.types import AlgorithmState
 from jaxde.operators import take
 from jaxde.operators.adaptation import Memory, lehmer_mean, scaled
 from jaxde.operators.crossover import binomial_mask, share_of
@@ -52,7 +53,7 @@ class LSRTDE(Shrinking):
     def default_population(self, task: Task) -> int:
         return 20 * task.dim
 
-    def init(self, population: Population, ctx: Context) -> Any:
+    def init(self, population: Population, ctx: Context) -> AlgorithmState:
         top, memory = population.sorted(), Memory.filled(self.H, (1.0,), ctx.space.dtype)
         return State(top, Fronts.of(top, 1), memory, jnp.int32(len(top.x)))
 
@@ -62,19 +63,19 @@ class LSRTDE(Shrinking):
     def stage_cycle(self) -> dict[int, int]:
         return {0: PARTS, 1: 1}
 
-    def stage_phase(self, state: Any) -> Array:
+    def stage_phase(self, state: AlgorithmState) -> Array:
         return (state.fronts.tried >= state.size).astype(jnp.int32)
 
-    def _count(self, state: Any) -> Array:
+    def _count(self, state: AlgorithmState) -> Array:
         """The trials in the next part. Part j ends after ``j * size // PARTS`` of them."""
         tried, size = state.fronts.tried, state.size
         return -(-(tried + 1) * PARTS // size) * size // PARTS - tried
 
-    def ask(self, state: Any, ctx: Context) -> Batch:
+    def ask(self, state: AlgorithmState, ctx: Context) -> Batch:
         batch = self.trials(state, -(-len(state.population.x) // PARTS), ctx)
         return batch._replace(size=self._count(state))
 
-    def trials(self, state: Any, n: int, ctx: Context) -> Batch:
+    def trials(self, state: AlgorithmState, n: int, ctx: Context) -> Batch:
         """``n`` trials. The notes are their targets, and what the memory learns from."""
         rng, top, newest = ctx.rng, state.population.x, state.fronts.newest.x
         (mean,) = state.memory.recall(rng, n)
@@ -84,20 +85,24 @@ class LSRTDE(Shrinking):
         taken = binomial_mask(rng, x.shape, CR)
         return Batch(jnp.where(taken, mutants, x), x, (target, [share_of(taken, x.dtype)]))
 
-    def tell(self, state: Any, trials: Population, notes: tuple, ctx: Context) -> Any:
+    def tell(
+        self, state: AlgorithmState, trials: Population, notes: tuple, ctx: Context
+    ) -> AlgorithmState:
         fronts = state.fronts.admit(trials, *notes, self._count(state), state.size)
         return state._replace(fronts=fronts)
 
-    def _close(self, state: Any, trials: None, notes: None, ctx: Context) -> Any:
+    def _close(
+        self, state: AlgorithmState, trials: None, notes: None, ctx: Context
+    ) -> AlgorithmState:
         size = jnp.maximum(4, jnp.floor(self.size_at(ctx.progress))).astype(jnp.int32)
         fronts, top, (gains, *made) = state.fronts.close(state.population, state.size, size)
         return self.learn(state._replace(population=top, fronts=fronts, size=size), gains, made)
 
-    def learn(self, state: Any, gains: Array, made: list[Array]) -> Any:
+    def learn(self, state: AlgorithmState, gains: Array, made: list[Array]) -> AlgorithmState:
         """The state with its memory updated from a generation's successes."""
         CR = (state.memory.current() + lehmer_mean(made[0], scaled(gains), 1)) / 2
         return state._replace(memory=state.memory.record(CR, state.fronts.success_rate))
 
-    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
+    def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         rate = state.fronts.success_rate
         return {**state.memory.means("CR"), "success rate": rate, "population": state.size}

@@ -16,6 +16,7 @@ from jax import Array
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
+from jaxde.core.types import AlgorithmState
 from jaxde.numerics.rows import rows, select, take
 
 _GROWTH = 4  # of the budget from one race to the next
@@ -84,7 +85,9 @@ class Noisy(Wrapper):
             answer,
         )
 
-    def told(self, state: State, search: Any, trials: Population | None, ctx: Context) -> State:
+    def told(
+        self, state: State, search: AlgorithmState, trials: Population | None, ctx: Context
+    ) -> State:
         """Note the algorithm's guesses. Each group of rows keeps those of one stretch of time."""
         seen = state.seen if trials is None else trials.best()
         seen = select(seen.fitness < state.seen.fitness, seen, state.seen)

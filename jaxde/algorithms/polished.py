@@ -8,6 +8,7 @@ from jax import Array
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task
+from jaxde.core.types import AlgorithmState
 from jaxde.local.searches import Local
 
 
@@ -37,7 +38,7 @@ class Polished(Wrapper):
         share = min(0.1, wanted / (task.max_evals or 1))
         return cls(inner.population, inner.repair, inner, share, local)
 
-    def within(self, state: Any, ctx: Context) -> Context:
+    def within(self, state: AlgorithmState, ctx: Context) -> Context:
         """The algorithm's schedules end where the polish begins."""
         return ctx._replace(progress=jnp.minimum(ctx.progress / (1 - self.share), 1))
 

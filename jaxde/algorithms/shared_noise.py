@@ -12,10 +12,11 @@ from jax import Array
 from jaxde.algorithms.noisy import Noisy, State
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, population_in
+from jaxde.core.types import AlgorithmState, Notes
 from jaxde.numerics.rows import put_leading
 
 
-def _with_members(state: Any, members: Population) -> Any:
+def _with_members(state: AlgorithmState, members: Population) -> Any:
     return members if isinstance(state, Population) else state._replace(population=members)
 
 
@@ -34,7 +35,7 @@ class WithParents(Algorithm):
         if phase.ask is None or not phase.generation:
             raise self._refusal()
 
-        def ask(state: Any, ctx: Context) -> Batch:
+        def ask(state: AlgorithmState, ctx: Context) -> Batch:
             assert phase.ask is not None
             if (members := population_in(state)) is None or not isinstance(
                 state, Population | tuple
@@ -53,7 +54,9 @@ class WithParents(Algorithm):
             size = None if batch.size is None else 2 * batch.size
             return Batch(beside(batch.x), parents, batch.notes, size)
 
-        def tell(state: Any, both: Population, notes: Any, ctx: Context) -> Any:
+        def tell(
+            state: AlgorithmState, both: Population, notes: Notes, ctx: Context
+        ) -> AlgorithmState:
             again, trials = (jax.tree.map(lambda a, i=i: a[i::2], both) for i in (0, 1))
             members = jax.tree.map(put_leading, population_in(state), again)
             state, ctx = _with_members(state, members), ctx._replace(best=members.best())
@@ -70,19 +73,19 @@ class WithParents(Algorithm):
     def sample(self, ctx: Context) -> Array:
         return self.inner.sample(ctx)
 
-    def init(self, population: Population, ctx: Context) -> Any:
+    def init(self, population: Population, ctx: Context) -> AlgorithmState:
         return self.inner.init(population, ctx)
 
     def cycles(self) -> list[dict[int, int]]:
         return self.inner.cycles()
 
-    def phase(self, state: Any, ctx: Context) -> Array | int:
+    def phase(self, state: AlgorithmState, ctx: Context) -> Array | int:
         return self.inner.phase(state, ctx)
 
-    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
+    def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         return self.inner.parameters(state, ctx)
 
-    def converged(self, state: Any, ctx: Context) -> Array:
+    def converged(self, state: AlgorithmState, ctx: Context) -> Array:
         return self.inner.converged(state, ctx)
 
 

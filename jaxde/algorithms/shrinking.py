@@ -9,6 +9,7 @@ from jax import Array
 from jaxde.backend import layout
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, collapsed, integer
+from jaxde.core.types import AlgorithmState, Notes
 from jaxde.numerics.rows import put_leading
 
 _STAGE_RATIO = 4
@@ -43,7 +44,7 @@ class Shrinking(Algorithm):
             smaller = [int(self.population * (1 - k / count) ** 1.7) for k in range(1, count)]
         return [self.population, *(n for n in smaller if n >= (6 if lock_step else 16))]
 
-    def _slice(self, state: Any, height: int, ctx: Context) -> Any:
+    def _slice(self, state: AlgorithmState, height: int, ctx: Context) -> Any:
         def like() -> Any:
             return self.init(jax.tree.map(lambda a: a[:height], state.population), ctx)
 
@@ -52,7 +53,7 @@ class Shrinking(Algorithm):
     def stage(self) -> tuple[Phase, ...]:
         """The phases of one stage. They are given its slice of the state."""
 
-        def ask(state: Any, ctx: Context) -> Batch:
+        def ask(state: AlgorithmState, ctx: Context) -> Batch:
             return self.ask(state, ctx)._replace(size=state.size)
 
         return (Phase(ask, self.tell),)
@@ -61,16 +62,18 @@ class Shrinking(Algorithm):
         """How those alternate; see ``cycles``."""
         return {0: 1}
 
-    def stage_phase(self, state: Any) -> Array | int:
+    def stage_phase(self, state: AlgorithmState) -> Array | int:
         """Which of them comes next."""
         return 0
 
     def _on_slice(self, phase: Phase, height: int) -> Phase:
-        def ask(state: Any, ctx: Context) -> Batch:
+        def ask(state: AlgorithmState, ctx: Context) -> Batch:
             assert phase.ask is not None
             return phase.ask(self._slice(state, height, ctx), ctx)
 
-        def tell(state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
+        def tell(
+            state: AlgorithmState, trials: Population, notes: Notes, ctx: Context
+        ) -> AlgorithmState:
             told = phase.tell(self._slice(state, height, ctx), trials, notes, ctx)
             return jax.tree.map(put_leading, state, told)
 
@@ -83,9 +86,9 @@ class Shrinking(Algorithm):
         firsts = range(0, len(self.phases()), len(self.stage()))
         return [{first + k: n for k, n in self.stage_cycle().items()} for first in firsts]
 
-    def phase(self, state: Any, ctx: Context) -> Array:
+    def phase(self, state: AlgorithmState, ctx: Context) -> Array:
         stage = jnp.sum(state.size <= jnp.array(self._heights()), dtype=jnp.int32) - 1
         return stage * len(self.stage()) + self.stage_phase(state)
 
-    def converged(self, state: Any, ctx: Context) -> Array:
+    def converged(self, state: AlgorithmState, ctx: Context) -> Array:
         return collapsed(state.population, ctx, state.size)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase
+from jaxde.core.types import AlgorithmState, Notes
 
 
 class Wrapper(Algorithm):
@@ -13,7 +14,7 @@ class Wrapper(Algorithm):
 
     inner: Algorithm = None  # type: ignore[assignment]
 
-    def within(self, state: Any, ctx: Context) -> Context:
+    def within(self, state: AlgorithmState, ctx: Context) -> Context:
         """What the inner algorithm sees."""
         raise NotImplementedError
 
@@ -21,15 +22,17 @@ class Wrapper(Algorithm):
         """The phase that is added."""
         raise NotImplementedError
 
-    def is_due(self, state: Any, ctx: Context) -> Array:
+    def is_due(self, state: AlgorithmState, ctx: Context) -> Array:
         """Whether that comes next."""
         raise NotImplementedError
 
-    def limited(self, state: Any, batch: Batch, ctx: Context) -> Batch:
+    def limited(self, state: AlgorithmState, batch: Batch, ctx: Context) -> Batch:
         """The inner algorithm's batch, as it is evaluated."""
         return batch
 
-    def told(self, state: Any, search: Any, trials: Any, ctx: Context) -> Any:
+    def told(
+        self, state: AlgorithmState, search: AlgorithmState, trials: Any, ctx: Context
+    ) -> AlgorithmState:
         """The state after the inner algorithm has moved on to ``search``."""
         return state._replace(search=search)
 
@@ -40,11 +43,11 @@ class Wrapper(Algorithm):
         return self.inner.sample(ctx)
 
     def _wrapped(self, phase: Phase) -> Phase:
-        def ask(state: Any, ctx: Context) -> Batch:
+        def ask(state: AlgorithmState, ctx: Context) -> Batch:
             assert phase.ask is not None
             return self.limited(state, phase.ask(state.search, self.within(state, ctx)), ctx)
 
-        def tell(state: Any, trials: Any, notes: Any, ctx: Context) -> Any:
+        def tell(state: AlgorithmState, trials: Any, notes: Notes, ctx: Context) -> AlgorithmState:
             search = phase.tell(state.search, trials, notes, self.within(state, ctx))
             return self.told(state, search, trials, ctx)
 
@@ -57,12 +60,12 @@ class Wrapper(Algorithm):
         inner = [{1 + phase: n for phase, n in cycle.items()} for cycle in self.inner.cycles()]
         return [*inner, {0: 1}]
 
-    def phase(self, state: Any, ctx: Context) -> Array:
+    def phase(self, state: AlgorithmState, ctx: Context) -> Array:
         inner = jnp.int32(self.inner.phase(state.search, self.within(state, ctx)))
         return jnp.where(self.is_due(state, ctx), 0, 1 + inner)
 
-    def members(self, state: Any) -> Any:
+    def members(self, state: AlgorithmState) -> Any:
         return self.inner.members(state.search)
 
-    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
+    def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         return self.inner.parameters(state.search, self.within(state, ctx))

@@ -24,7 +24,7 @@ _nested: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 class Same:
     """Equal to another only for the very same object, which it keeps alive."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -39,7 +39,7 @@ def has_rules(primitive: str) -> bool:
     return primitive.startswith(("custom_jvp", "custom_vjp", "custom_vmap"))
 
 
-def _of_array(value: Any) -> Any:
+def _of_array(value: object) -> Any:
     if (
         is_traced(value)
         or not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex)
@@ -77,7 +77,10 @@ def of_value(value: Any) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _nested:
             constants = tuple(map(_of_array, getattr(value, "consts", ())))
-            _nested[value] = _of_jaxpr(getattr(value, "jaxpr", value)), constants
+            _nested[value] = (
+                _of_jaxpr(value.jaxpr if isinstance(value, ClosedJaxpr) else value),
+                constants,
+            )
         return _nested[value]
     if isinstance(value, float | complex | np.generic):
         return type(value), repr(value)  # which tells the two zeros apart, and equals for NaN
@@ -100,7 +103,7 @@ def of_value(value: Any) -> Any:
     return type(value), value
 
 
-def _of_jaxpr(jaxpr: Any, lifted: Container[tuple[int, int]] = ()) -> Any:
+def _of_jaxpr(jaxpr: Jaxpr, lifted: Container[tuple[int, int]] = ()) -> Any:
     number = {var: index for index, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Any] = [tuple([var.aval for var in number]), len(jaxpr.constvars)]
 

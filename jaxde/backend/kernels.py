@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxde.backend import jaxprs, layout
 from jaxde.backend.jaxprs import ClosedJaxpr, Interpreter, Jaxpr, JaxprEqn, Var, equations, extent
@@ -50,7 +51,7 @@ def _marked(value: T, **attributes: str) -> T:
 
 @staged
 @jax.jit
-def _same(value: Any) -> Any:
+def _same(value: object) -> Any:
     return value
 
 
@@ -176,7 +177,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     return _Trace.of(loop, state).in_kernels(state, shortest=1)
 
 
-def once(condition: Any, fun: Callable[[T], T], value: T, inner: bool) -> T:
+def once(condition: ArrayLike, fun: Callable[[T], T], value: T, inner: bool) -> T:
     """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
     trace = _Trace.of(fun, value)
 

@@ -26,7 +26,7 @@ def no_mesh() -> Any:
     return contextlib.nullcontext() if unset else jax.set_mesh(None)
 
 
-def mesh_of(tree: Any) -> Any:
+def mesh_of(tree: object) -> Any:
     """A context with the mesh that some of these values are sharded on, if none is set."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]

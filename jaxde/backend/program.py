@@ -14,7 +14,9 @@ from jax.sharding import PartitionSpec
 
 from jaxde.backend import identity
 from jaxde.backend.jaxprs import (
+    ClosedJaxpr,
     Interpreter,
+    Jaxpr,
     JaxprEqn,
     Literal,
     bind,
@@ -35,11 +37,11 @@ _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _is_division(equation: Any, operand: int) -> bool:
+def _is_division(equation: JaxprEqn, operand: int) -> bool:
     return equation.primitive.name == "div" and operand == 1
 
 
-def _literals(jaxpr: Any) -> dict[Place, Any]:
+def _literals(jaxpr: Jaxpr) -> dict[Place, Any]:
     """The float literals, such as a number that a lambda closes over, which become data."""
     # XLA turns a power with a constant exponent into products and roots.
     exponents = {id(e.invars[1]) for e in jaxpr.eqns if e.primitive.name == "pow"}
@@ -176,7 +178,7 @@ def _remembered(key: object, make: Callable[[], Program]) -> Program:
 
 
 def separated(
-    closed: Any, inputs: list[Any], keyed: bool, derivatives: bool
+    closed: ClosedJaxpr, inputs: list[Any], keyed: bool, derivatives: bool
 ) -> tuple[Program, Program, list[Any]]:
     """The shared program of a closed jaxpr, one with this trace's own rules, and their data."""
     literals = _literals(closed.jaxpr) if can_interpret() else {}

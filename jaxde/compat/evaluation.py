@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxde.backend.settings import Settings
 from jaxde.core import checks
+from jaxde.core.types import ConstraintsLike, Workers
 from jaxde.evaluate.constraints import Limits, as_list
 from jaxde.evaluate.host.function import host
 from jaxde.evaluate.host.simulation import Simulation
@@ -20,12 +22,17 @@ from jaxde.variables.structure import Structure
 
 
 def _simulation(
-    role: str, fun: Any, structure: Structure, args: Any, vectorized: bool, workers: Any
+    role: str,
+    fun: Callable[..., Any],
+    structure: Structure,
+    args: tuple[Any, ...],
+    vectorized: bool,
+    workers: Workers,
 ) -> Simulation:
     return Simulation(role, host(fun, vectorized, workers), structure, args, Settings.current())
 
 
-def _takes(func: Any, *args: Any) -> bool | None:
+def _takes(func: Callable[..., Any], *args: Any) -> bool | None:
     """Whether ``func(x, *args)`` fits its signature; None if it has none."""
     try:
         inspect.signature(func).bind(None, *args)
@@ -34,7 +41,7 @@ def _takes(func: Any, *args: Any) -> bool | None:
     return True
 
 
-def _arguments(func: Any, args: Any) -> tuple[Any, ...]:
+def _arguments(func: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
     """An array is one argument, unless ``func`` can only take it unpacked, as SciPy passes it."""
     if args is None or isinstance(args, tuple | list):
         return tuple(args or ())
@@ -48,7 +55,7 @@ def _arguments(func: Any, args: Any) -> tuple[Any, ...]:
     return (args,)
 
 
-def _travels(func: Any, pickler: Any) -> bool:
+def _travels(func: Callable[..., Any], pickler: Any) -> bool:
     """Whether a constraint can go to the workers. If not, it runs in the caller."""
     try:
         pickler.dumps(func)
@@ -60,7 +67,7 @@ def _travels(func: Any, pickler: Any) -> bool:
 class _Mapped:
     """The user's function for a ``map``, which would take its StopIteration for the end."""
 
-    def __init__(self, func: Any, args: tuple[Any, ...]) -> None:
+    def __init__(self, func: Callable[..., Any], args: tuple[Any, ...]) -> None:
         self.func, self.args = func, args
 
     def __call__(self, x: np.ndarray) -> Any:
@@ -75,12 +82,12 @@ class Evaluation:
 
     def __init__(
         self,
-        func: Any,
-        args: Any,
+        func: Callable[..., Any],
+        args: tuple[Any, ...],
         structure: Structure,
-        constraints: Any,
+        constraints: ConstraintsLike,
         vectorized: bool,
-        workers: Any,
+        workers: Workers,
     ) -> None:
         self.func, self.args, self.structure = func, _arguments(func, args), structure
         self.vectorized, self.nfev = vectorized, 0

@@ -14,6 +14,7 @@ from jaxde.compat.evaluation import Evaluation
 from jaxde.compat.evolution import Evolution
 from jaxde.compat.method import STRATEGIES, Dithered
 from jaxde.core import capacity, checks, inputs
+from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree, Seed, Workers
 from jaxde.variables.bounds import Domain, make_domain, starting_points
 
 _EPS = np.finfo(float).eps
@@ -25,7 +26,7 @@ def _warn(text: str) -> None:
     checks.warn(f"differential_evolution: {text}")
 
 
-def _resolve_calls(updating: str, workers: Any, vectorized: bool) -> tuple[bool, bool]:
+def _resolve_calls(updating: str, workers: Workers, vectorized: bool) -> tuple[bool, bool]:
     """Whether updating is immediate, and whether calls are vectorized."""
     immediate = checks.known("updating", updating, ("immediate", "deferred")) == "immediate"
     if vectorized and workers != 1:
@@ -38,7 +39,7 @@ def _resolve_calls(updating: str, workers: Any, vectorized: bool) -> tuple[bool,
     return immediate and not vectorized and workers == 1, vectorized and workers == 1
 
 
-def _generator(rng: Any, seed: Any) -> np.random.Generator:
+def _generator(rng: Any, seed: Seed) -> np.random.Generator:
     if rng is not None and seed is not None:
         raise TypeError("differential_evolution() takes rng or its older name seed, not both")
     given = seed if rng is None else rng
@@ -49,7 +50,7 @@ def _generator(rng: Any, seed: Any) -> np.random.Generator:
     return np.random.default_rng(given)
 
 
-def _domain(bounds: Any, integrality: Any) -> Domain:
+def _domain(bounds: BoundsLike, integrality: Any) -> Domain:
     if hasattr(bounds, "lb"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)
     pairs = np.array(inputs.materialised(bounds), float)
@@ -57,7 +58,7 @@ def _domain(bounds: Any, integrality: Any) -> Domain:
         return make_domain(pairs, np.asarray(integrality, bool) if np.any(integrality) else None)
 
 
-def _first_population(init: Any, popsize: int, x0: Any, domain: Domain, rng: Any) -> np.ndarray:
+def _first_population(init: Any, popsize: int, x0: PyTree, domain: Domain, rng: Any) -> np.ndarray:
     space = domain.space
     if isinstance(init, str):
         init = checks.known("init", init, _INITS)
@@ -115,7 +116,9 @@ def _stops(callback: Callable[..., Any], result: optimize.OptimizeResult) -> boo
         return True
 
 
-def _polish(run: Evolution, polish: Any, constraints: Any, disp: bool) -> dict[str, Any]:
+def _polish(
+    run: Evolution, polish: Any, constraints: ConstraintsLike, disp: bool
+) -> dict[str, Any]:
     """Refine the best member in place. Returns what that adds to the result."""
     space, x, evaluate = run.space, run.population[0].copy(), run.evaluate
     held = False if space.integers is None else space.integers
@@ -146,8 +149,8 @@ def _polish(run: Evolution, polish: Any, constraints: Any, disp: bool) -> dict[s
 
 def differential_evolution(
     func: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    bounds: BoundsLike,
+    args: PyTree = (),
     strategy: Any = "best1bin",
     maxiter: int | None = 1000,
     popsize: int = 15,
@@ -161,13 +164,13 @@ def differential_evolution(
     init: Any = "latinhypercube",
     atol: float = 0,
     updating: str = "immediate",
-    workers: Any = 1,
-    constraints: Any = (),
-    x0: Any = None,
+    workers: Workers = 1,
+    constraints: ConstraintsLike = (),
+    x0: PyTree = None,
     *,
     integrality: Any = None,
     vectorized: bool = False,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> optimize.OptimizeResult:
     """SciPy's function of this name, with the same arguments and result, always in float64.
 

@@ -25,7 +25,7 @@ def warn(text: str) -> None:
     warnings.warn(text, UserWarning, stacklevel=level)
 
 
-def known(kind: str, name: Any, options: Iterable[str]) -> str:
+def known(kind: str, name: object, options: Iterable[str]) -> str:
     """Return the option that ``name`` spells, in any letter case."""
     spelled = {option.lower().replace("_", "-"): option for option in options}
     wanted = str(name).strip().lower().replace("_", "-")
@@ -50,7 +50,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def within(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
+def within(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
     """Refuse anything but one number in [low, high]. A traced value cannot be checked."""
     if is_traced(value):
         return

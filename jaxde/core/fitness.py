@@ -1,10 +1,11 @@
 """The one order in which points are compared, and points together with their fitness."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde.core.pytrees import Struct
 from jaxde.numerics import sorting
@@ -35,7 +36,7 @@ class Fitness(Struct):
             violation = jnp.where(jnp.isnan(value) | jnp.isnan(violation), jnp.inf, violation)
         return cls(value, violation)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Array | int | slice | None) -> Self:
         return take(self, index)
 
     def __lt__(self, other: Self) -> Array:
@@ -57,7 +58,7 @@ class Fitness(Struct):
         assert self.violation is not None
         return jnp.maximum(self.violation, 0)
 
-    def only(self, keep: Any) -> Self:
+    def only(self, keep: ArrayLike) -> Self:
         """This fitness where ``keep`` holds, and the worst possible elsewhere."""
         violation = None if self.violation is None else jnp.where(keep, self.violation, jnp.inf)
         return type(self)(jnp.where(keep, self.value, jnp.nan), violation)
@@ -105,7 +106,7 @@ class Population(Struct):
     x: Array
     fitness: Fitness
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Array | int | slice | None) -> Self:
         return take(self, index)
 
     def best(self) -> Self:

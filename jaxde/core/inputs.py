@@ -14,7 +14,7 @@ from jaxde.backend.tracing import is_traced
 EXACT = np.longdouble  # holds every int64 where the platform allows, and so every limit as written
 
 
-def materialised(value: Any) -> Any:
+def materialised(value: object) -> Any:
     """An iterator such as ``zip`` as a list; anything else as it is."""
     return list(value) if isinstance(value, Iterator | ValuesView | range) else value
 
@@ -31,7 +31,7 @@ def is_array(node: Any) -> bool:
     )
 
 
-def _scalar(name: str, item: Any) -> Any:
+def _scalar(name: str, item: object) -> Any:
     if isinstance(item, Decimal):
         return EXACT(str(item))
     if isinstance(item, numbers.Rational):
@@ -43,7 +43,7 @@ def _scalar(name: str, item: Any) -> Any:
     raise ValueError(f"{name} must hold numbers, not {item!r}")
 
 
-def exact(name: str, value: Any) -> np.ndarray:
+def exact(name: str, value: object) -> np.ndarray:
     """Concrete real numbers as a NumPy array, with nothing rounded away. A masked one is NaN."""
     array = np.asarray(value := materialised(value))
     if array.dtype.kind in "biuf":
@@ -64,7 +64,7 @@ def reals(name: str, value: Any, dtype: Any = float) -> Any:
         return exact(name, value).astype(dtype)
 
 
-def leaves(name: str, tree: Any) -> tuple[list[Any], Any]:
+def leaves(name: str, tree: object) -> tuple[list[Any], Any]:
     """The arrays of a pytree and its structure. Those that hold a traced number stay as given."""
     found, structure = jax.tree.flatten_with_path(materialised(tree), is_leaf=is_array)
     arrays = []
@@ -81,14 +81,14 @@ def leaves(name: str, tree: Any) -> tuple[list[Any], Any]:
     return arrays, structure
 
 
-def shape_of(leaf: Any) -> tuple[int, ...]:
+def shape_of(leaf: object) -> tuple[int, ...]:
     """The shape of what ``leaves`` gives."""
     if isinstance(leaf, list | tuple):
         return (len(leaf), *shape_of(leaf[0]))
     return tuple(getattr(leaf, "shape", ()))
 
 
-def untraced(leaf: Any) -> np.ndarray:
+def untraced(leaf: object) -> np.ndarray:
     """What is known of a leaf before the program runs: NaN stands for each traced number."""
     if isinstance(leaf, np.ndarray):
         return leaf

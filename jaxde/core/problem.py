@@ -47,14 +47,14 @@ class Problem:
         for name in "bounds", "constraints", "integers":  # an iterator would serve only once
             vars(self)[name] = materialised(vars(self)[name])
 
-    def _value(self, x: Any, key: Array | None) -> Any:
+    def _value(self, x: Array, key: Array | None) -> Any:
         return self.objective(x, key) if self.noisy else self.objective(x)
 
-    def fun(self, x: Any, key: Array | None = None) -> Any:
+    def fun(self, x: Array, key: Array | None = None) -> Any:
         """The value f(x). A noisy problem draws its noise from ``key``, and has none without."""
         return self._value(x, key) + self.bias
 
-    def error(self, x: Any, key: Array | None = None) -> Any:
+    def error(self, x: Array, key: Array | None = None) -> Any:
         """f(x) - f*."""
         return self._value(x, key) - (self.optimum - self.bias)
 

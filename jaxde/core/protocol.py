@@ -13,6 +13,7 @@ from jaxde.core import checks
 from jaxde.core.fitness import Population
 from jaxde.core.pytrees import Struct
 from jaxde.core.space import Space
+from jaxde.core.types import AlgorithmState, Notes
 from jaxde.numerics.random import Stream
 
 REPAIRS = ("midpoint", "reflect", "redraw", "clip")
@@ -117,7 +118,7 @@ def choice(default: str, options: Iterable[str]) -> Any:
     return dataclasses.field(default=default, metadata={"options": tuple(options)})
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
@@ -204,15 +205,17 @@ class Algorithm(Struct):
         assert self.population is not None, "prepare() sets it"
         return ctx.space.sample(ctx.rng, self.population)
 
-    def init(self, population: Population, ctx: Context) -> Any:
+    def init(self, population: Population, ctx: Context) -> AlgorithmState:
         """The state, any pytree, given the evaluated first population."""
         return population
 
-    def ask(self, state: Any, ctx: Context) -> Batch:
+    def ask(self, state: AlgorithmState, ctx: Context) -> Batch:
         """The next candidates."""
         raise NotImplementedError(f"{type(self).__name__} must define ask(state, ctx)")
 
-    def tell(self, state: Any, trials: Population, notes: Any, ctx: Context) -> Any:
+    def tell(
+        self, state: AlgorithmState, trials: Population, notes: Notes, ctx: Context
+    ) -> AlgorithmState:
         """The next state, given the repaired and evaluated candidates."""
         raise NotImplementedError(
             f"{type(self).__name__} must define tell(state, trials, notes, ctx)"
@@ -229,33 +232,33 @@ class Algorithm(Struct):
         """
         return [{phase: 1} for phase in range(len(self.phases()))]
 
-    def phase(self, state: Any, ctx: Context) -> Array | int:
+    def phase(self, state: AlgorithmState, ctx: Context) -> Array | int:
         """The index of the phase that comes next."""
         return 0
 
-    def parameters(self, state: Any, ctx: Context) -> dict[str, Array]:
+    def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         """Adaptive parameters worth a place in the history."""
         return {}
 
-    def answer(self, state: Any, best: Population) -> Population:
+    def answer(self, state: AlgorithmState, best: Population) -> Population:
         """What the run reports, given the best point that it has seen."""
         return best
 
-    def members(self, state: Any) -> Any:
+    def members(self, state: AlgorithmState) -> Any:
         """The points of ``result.population``, or None. It only picks an array from the state."""
         found = population_in(state)
         return None if found is None else found.x
 
-    def extended(self, state: Any, share: float) -> Any:
+    def extended(self, state: AlgorithmState, share: float) -> AlgorithmState:
         """The state, in NumPy, for a larger budget, of which the old one is this share."""
         return state
 
-    def estimates(self, state: Any, ctx: Context) -> Array:
+    def estimates(self, state: AlgorithmState, ctx: Context) -> Array:
         """Under noise: a few guesses at the minimiser, one a row."""
         members = population_in(state)
         return ctx.best.x[None] if members is None else centres(members)
 
-    def converged(self, state: Any, ctx: Context) -> Array:
+    def converged(self, state: AlgorithmState, ctx: Context) -> Array:
         """Whether ``tol`` is met."""
         if (members := population_in(state)) is None:
             raise AttributeError(f"for tol, the state of {self.name} needs a field `population`")
@@ -267,7 +270,7 @@ def is_ours(algorithm: object) -> bool:
     return type(algorithm).__module__.startswith("jaxde.")
 
 
-def population_in(state: Any) -> Population | None:
+def population_in(state: AlgorithmState) -> Population | None:
     """The members of a state, if it keeps them in the usual place."""
     found = getattr(state, "population", state)
     return found if isinstance(found, Population) else None

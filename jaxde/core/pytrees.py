@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees, and walking through pytrees in the order written."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -49,10 +50,10 @@ class Struct:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def map_in_order(fun: Any, tree: Any) -> Any:
+def map_in_order(fun: Callable[..., Any], tree: object) -> Any:
     """``jax.tree.map``, except that a dict keeps its order, on which users' code may rely."""
 
-    def visit(node: Any) -> Any:
+    def visit(node: object) -> Any:
         if type(node) is dict:
             return {key: map_in_order(fun, value) for key, value in node.items()}
         return fun(node)
@@ -60,7 +61,7 @@ def map_in_order(fun: Any, tree: Any) -> Any:
     return jax.tree.map(visit, tree, is_leaf=lambda node: type(node) is dict)
 
 
-def leaves_in_order(tree: Any) -> list[Any]:
+def leaves_in_order(tree: object) -> list[Any]:
     """The leaves, as ``map_in_order`` meets them."""
     found = []
     for node in jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict):
@@ -68,6 +69,6 @@ def leaves_in_order(tree: Any) -> list[Any]:
     return found
 
 
-def row_of(tree: Any, index: int, count: int) -> Any:
+def row_of(tree: object, index: int, count: int) -> Any:
     """One row of each array that has ``count`` rows. Any other leaf stays as it is."""
     return jax.tree.map(lambda a: a[index] if getattr(a, "shape", ())[:1] == (count,) else a, tree)

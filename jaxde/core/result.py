@@ -55,14 +55,14 @@ def _message(status: int, value: float, violation: float) -> str:
     return f"{reason}."
 
 
-def entries(tree: Any, prefix: str = "") -> dict[str, Any]:
+def entries(tree: object, prefix: str = "") -> dict[str, Any]:
     """The values of a nested dict, by dotted names."""
     if not isinstance(tree, dict):
         return {prefix[:-1]: tree}
     return {k: v for key, part in tree.items() for k, v in entries(part, f"{prefix}{key}.").items()}
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A variable's value, on one line."""
     if isinstance(value, float | np.floating) or (isinstance(value, np.ndarray) and not value.ndim):
         return f"{value:.9g}"

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend.settings import Settings
+from jaxde.core.types import Seed
 
 _WORD = 0xFFFFFFFF
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def as_seed(seed: Any) -> Any:
+def as_seed(seed: Seed) -> Any:
     """A typed JAX key, or the two words of a Threefry key, from an int or either of these."""
     if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
         # Both words by hand: without x64, jax.random.key drops the upper half of a large seed.
@@ -28,7 +29,7 @@ def as_seed(seed: Any) -> Any:
     raise TypeError(f"seed must be an int or one JAX key, not {seed!r}; for many, use runs=")
 
 
-def run_keys(seed: Any, runs: Array) -> Array:
+def run_keys(seed: Seed, runs: Array) -> Array:
     """Two words for each of these run numbers, inside JAX."""
 
     def words(key: Array, run: Array) -> Array:
@@ -40,7 +41,7 @@ def run_keys(seed: Any, runs: Array) -> Array:
     return jax.vmap(jax.custom_batching.sequential_vmap(words), (None, 0))(seed, runs)
 
 
-def run_keys_on_host(seed: Any, runs: np.ndarray) -> np.ndarray:
+def run_keys_on_host(seed: Seed, runs: np.ndarray) -> np.ndarray:
     """The same in NumPy, which saves compiling a program."""
     if not (seed.shape and Settings.current().threefry_partitionable):
         return np.asarray(_run_keys(seed, runs.astype(np.uint32)))

@@ -1,5 +1,6 @@
 """The flat box that algorithms search."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ class Space(Struct):
         """``n`` uniform points of the start box."""
         return rng.uniform((n, self.dim), self.low, self.high)
 
-    def rounded(self, x: Any, xp: Any = jnp) -> Any:
+    def rounded(self, x: Array, xp: ModuleType = jnp) -> Any:
         """Points with whole numbers where the variables are integers."""
         if self.integers is None:
             return x

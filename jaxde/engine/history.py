@@ -1,6 +1,6 @@
 """A run's history in bounded memory: one slot for each 500th of the budget."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ def record(
     return put(history, jnp.where(first, 0, slot), entry)
 
 
-def filled(history: dict[str, Array], xp: Any) -> dict[str, Array]:
+def filled(history: dict[str, Array], xp: ModuleType) -> dict[str, Array]:
     """Repeat the latest entry in the slots that no batch ended in. Runs may lead the slots."""
     written = xp.where(xp.asarray(history["nfev"]) > 0, xp.arange(SLOTS), 0)
     axis = written.ndim - 1

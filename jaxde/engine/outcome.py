@@ -1,5 +1,6 @@
 """Reading a result from a state, inside JAX or with NumPy, for one run or several."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxde.engine import history
 from jaxde.engine.job import Job, State
 
 
-def result(job: Job, state: State, xp: Any = jnp) -> Result:
+def result(job: Job, state: State, xp: ModuleType = jnp) -> Result:
     """The result so far, with a flat ``x``."""
     fitness, space = state.best.fitness, job.space
     value = xp.asarray(fitness.value)
@@ -33,7 +34,7 @@ def result(job: Job, state: State, xp: Any = jnp) -> Result:
     )
 
 
-def members(job: Job, state: State, best: Any, xp: Any) -> Any:
+def members(job: Job, state: State, best: Any, xp: ModuleType) -> Any:
     """The algorithm's members, of which the last gives way if the best point is not among them."""
     found, best = job.algorithm.members(state.algorithm), best[..., None, :]
     x = (

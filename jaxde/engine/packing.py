@@ -4,11 +4,13 @@ A call into JAX costs some microseconds for each array, and a step on a GPU a la
 """
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 
 class Packing:
@@ -34,11 +36,11 @@ class Packing:
             set(range(len(kinds))) - {i for group in self._groups for i, _ in group}
         )
 
-    def pack(self, tree: Any, xp: Any = jnp) -> list[Any]:
+    def pack(self, tree: object, xp: ModuleType = jnp) -> list[Any]:
         """With ``xp`` NumPy or JAX's. The leaves may have further leading axes."""
         leaves = jax.tree.leaves(tree)
 
-        def flat(index: int, size: int, dtype: Any) -> Any:
+        def flat(index: int, size: int, dtype: DTypeLike) -> Any:
             leaf = xp.asarray(leaves[index]).astype(dtype, copy=False)
             return leaf.reshape(*leaf.shape[: leaf.ndim - len(self._shapes[index])], size)
 

@@ -13,6 +13,7 @@ from jaxde.backend.tracing import F, inlined
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context, Phase
 from jaxde.core.result import Status
+from jaxde.core.types import AlgorithmState, Notes
 from jaxde.engine import contract, warm
 from jaxde.engine.job import Asked as Asked  # where release 0.1 had it
 from jaxde.engine.job import Job, State, context, meets
@@ -39,7 +40,7 @@ def quickly(transition: F) -> F:
 def phases(job: Job) -> tuple[Phase, ...]:
     """The first population, then the algorithm's own phases."""
 
-    def sample(state: Any, ctx: Context) -> Batch:
+    def sample(state: AlgorithmState, ctx: Context) -> Batch:
         x = job.algorithm.sample(ctx)
         if job.x0 is not None:
             x = job.x0 if len(job.x0) == len(x) else lax.dynamic_update_slice(x, job.x0, (0, 0))
@@ -47,7 +48,9 @@ def phases(job: Job) -> tuple[Phase, ...]:
             x = jnp.where(ctx.nfev > 0, warm.shaken(job.algorithm.members(state), len(x), ctx), x)
         return Batch(x)
 
-    def init(state: Any, population: Population, notes: Any, ctx: Context) -> Any:
+    def init(
+        state: AlgorithmState, population: Population, notes: Notes, ctx: Context
+    ) -> AlgorithmState:
         return job.algorithm.init(population, ctx)
 
     return Phase(sample, init, generation=False), *job.algorithm.phases()
@@ -77,7 +80,7 @@ def shapes(job: Job) -> State:
 def initial(form: State, key: Array | np.ndarray, xp: ModuleType = jnp) -> State:
     """A state of these shapes before anything is evaluated. Runs may lead the axes of the key."""
 
-    def full(tree: Any, value: float) -> Any:
+    def full(tree: object, value: float) -> Any:
         return jax.tree.map(lambda a: xp.full(a.shape, value, a.dtype), tree)
 
     # NumPy's zeros take no memory until they are written.

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.pytrees import leaves_in_order
+from jaxde.core.types import ConstraintsLike
 from jaxde.evaluate import chunks, scipy_constraints
 from jaxde.evaluate.constraints import Constraint, as_list
 from jaxde.evaluate.evaluator import Evaluator, Function
@@ -53,7 +54,9 @@ class Assembly:
             simulation.refresh()
         return Call(simulation, inputs)
 
-    def _once(self, role: str, fun: Any, args: tuple[Any, ...], form: Form) -> Traced:
+    def _once(
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form
+    ) -> Traced:
         if self.settings.enable_x64 or self.dtype != np.float64:
             return self.trace(role, fun, args, form)
         # The search is in float64 for a host objective's sake, and this function follows it,
@@ -66,7 +69,9 @@ class Assembly:
         with jax.enable_x64(False):
             return Tracer(self.structure, np.float32, self.settings)(role, fun, args, form)
 
-    def _batches(self, role: str, fun: Any, args: tuple[Any, ...], form: Form) -> TracedBatches:
+    def _batches(
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form
+    ) -> TracedBatches:
         tallest, *others = sorted(self.heights, reverse=True)
         if tallest == self.structure.dim:
             # With as many rows as variables, a sum along the wrong axis would go unnoticed.
@@ -78,7 +83,7 @@ class Assembly:
         return TracedBatches(traces)
 
     def _bind(
-        self, role: str, fun: Any, args: tuple[Any, ...], form: Form = _PLAIN
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
     ) -> Function | Call:
         if isinstance(fun, Host):
             if fun.with_constraints and role != "objective":
@@ -99,7 +104,7 @@ class Assembly:
         return self._call(role, host(lambda x, *args: fun(jax.device_put(x), *args)), args)
 
     def _constraint(
-        self, given: Any, args: tuple[Any, ...], form: Form
+        self, given: object, args: tuple[Any, ...], form: Form
     ) -> tuple[Function | Call, Constraint]:
         if not scipy_constraints.is_scipys(given):
             if callable(given):
@@ -125,7 +130,7 @@ class Assembly:
         self,
         fun: Any,
         args: tuple[Any, ...],
-        constraints: Any,
+        constraints: ConstraintsLike,
         constraint_args: tuple[Any, ...],
         offset: float = 0.0,
         form: Form = _PLAIN,

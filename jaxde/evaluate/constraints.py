@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxde.backend.tracing import is_traced
 from jaxde.core import checks, inputs
+from jaxde.core.types import ConstraintsLike
 
 EQUALITY_TOLERANCE = 1e-4
 
@@ -71,7 +73,7 @@ class Limits(NamedTuple):
     lower: Any
     upper: Any
 
-    def excess(self, values: Any, xp: Any = jnp) -> Any:
+    def excess(self, values: Any, xp: ModuleType = jnp) -> Any:
         """The distance of each entry from its limits; NaN where the entry is."""
         lower, upper = (xp.asarray(side, values.dtype) for side in (self.lower, self.upper))
         if len(lower) not in (1, values.shape[-1]):
@@ -82,7 +84,7 @@ class Limits(NamedTuple):
             excess = xp.where(values > upper, values - upper, lower - values)
             return xp.where((values >= lower) & (values <= upper), 0, excess)
 
-    def residuals(self, values: Any, xp: Any = jnp) -> Any:
+    def residuals(self, values: Any, xp: ModuleType = jnp) -> Any:
         """How far each entry is above its upper limit, then below its lower; -inf for no limit."""
         lower, upper = (xp.asarray(side, values.dtype)[None] for side in (self.lower, self.upper))
         with np.errstate(invalid="ignore"):
@@ -90,7 +92,7 @@ class Limits(NamedTuple):
             return xp.concatenate([xp.where(xp.isinf(b), -np.inf, a) for a, b in sides], axis=1)
 
 
-def as_list(constraints: Any) -> list[Any]:
+def as_list(constraints: ConstraintsLike) -> list[Any]:
     """None, one constraint or several, as a list."""
     if isinstance(constraints := inputs.materialised(constraints), list | tuple | set | frozenset):
         return list(constraints)

@@ -1,5 +1,6 @@
 """The ``aux`` of a result's point, under ``has_aux=True``."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +10,19 @@ from jax import Array, lax
 
 from jaxde.core.pytrees import row_of
 from jaxde.core.seeds import as_keys, run_keys
+from jaxde.core.types import Seed
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.traced.batched import Batched
 from jaxde.variables.structure import Structure
 
 
 def of_jax_function(
-    fun: Any, args: Any, noisy: bool | str, x: Array, structure: Structure, seed: Any
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    noisy: bool | str,
+    x: Array,
+    structure: Structure,
+    seed: Seed,
 ) -> Any:
     """That of a flat point, or of each row.
 

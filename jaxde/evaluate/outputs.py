@@ -16,7 +16,7 @@ class ShapeError(ValueError):
     """A function returns too many numbers, or too few."""
 
 
-def _described(output: Any) -> str:
+def _described(output: object) -> str:
     if isinstance(output, list | tuple) and len(output) <= 6:
         return f"a {type(output).__name__} of ({', '.join(map(_described, output))})"
     if isinstance(output, jax.Array | np.ndarray):
@@ -24,7 +24,7 @@ def _described(output: Any) -> str:
     return repr(output) if output is None or np.isscalar(output) else f"a {type(output).__name__}"
 
 
-def _refusal(role: str, output: Any) -> OutputError:
+def _refusal(role: str, output: object) -> OutputError:
     wanted = "one for each point" if role == "objective" else "one or an array for each point"
     hint = "Is a return statement missing?" if output is None else "Return those alone."
     if role == "objective" and isinstance(output, tuple) and len(output) == 2:
@@ -35,7 +35,7 @@ def _refusal(role: str, output: Any) -> OutputError:
     )
 
 
-def _several(output: Any, shape: tuple[int, ...]) -> ShapeError:
+def _several(output: object, shape: tuple[int, ...]) -> ShapeError:
     found = f"shape {shape}: reduce it to a scalar, for example with a sum"
     if isinstance(output, tuple):
         found = f"{_described(output)}, in all shape {shape}: return the value alone"
@@ -45,7 +45,7 @@ def _several(output: Any, shape: tuple[int, ...]) -> ShapeError:
     )
 
 
-def split_aux(output: Any) -> tuple[Any, Any]:
+def split_aux(output: object) -> tuple[Any, Any]:
     """The value and the rest, under ``has_aux=True``."""
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise OutputError(
@@ -55,7 +55,7 @@ def split_aux(output: Any) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-def _of_batch(role: str, output: Any, values: Array, rows: int) -> Array:
+def _of_batch(role: str, output: object, values: Array, rows: int) -> Array:
     if isinstance(output, tuple) and role == "objective":
         raise _refusal(role, output)
     fits = values.shape[:1] == (rows,) and (role != "objective" or values.size == rows)
@@ -68,7 +68,7 @@ def _of_batch(role: str, output: Any, values: Array, rows: int) -> Array:
     return values
 
 
-def traced(role: str, output: Any, rows: int | None = None) -> Array:
+def traced(role: str, output: object, rows: int | None = None) -> Array:
     """What a JAX function returned for one point, or a batched one for so many."""
 
     def convert(part: Any) -> Array:
@@ -87,7 +87,7 @@ def traced(role: str, output: Any, rows: int | None = None) -> Array:
     return values
 
 
-def numbers(role: str, output: Any) -> np.ndarray:
+def numbers(role: str, output: object) -> np.ndarray:
     """What a Python function returned, as new floats. A masked entry is a NaN."""
 
     def convert(part: Any) -> np.ndarray:
@@ -106,7 +106,7 @@ def numbers(role: str, output: Any) -> np.ndarray:
     return convert(output)
 
 
-def of_point(role: str, output: Any) -> np.ndarray:
+def of_point(role: str, output: object) -> np.ndarray:
     """The outputs for one point, as a matrix of one row."""
     values = numbers(role, output)
     if role == "objective" and values.size != 1:
@@ -114,7 +114,7 @@ def of_point(role: str, output: Any) -> np.ndarray:
     return values.reshape(1, -1)
 
 
-def of_rows(role: str, output: Any, given: tuple[int, ...]) -> np.ndarray:
+def of_rows(role: str, output: object, given: tuple[int, ...]) -> np.ndarray:
     """The outputs of a vectorized function, a row for each point."""
     values, n = numbers(role, output), given[0]
     if values.shape[:1] != (n,) or (role == "objective" and values.ndim != 1):
@@ -127,7 +127,7 @@ def of_rows(role: str, output: Any, given: tuple[int, ...]) -> np.ndarray:
     return values.reshape(n, -1)
 
 
-def with_constraints(output: Any, given: tuple[int, ...] | None) -> np.ndarray:
+def with_constraints(output: object, given: tuple[int, ...] | None) -> np.ndarray:
     """A pair of value and constraints, as rows. ``given`` is the shape of a vectorized call."""
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise OutputError(

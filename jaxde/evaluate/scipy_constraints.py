@@ -14,7 +14,7 @@ from jaxde.evaluate.constraints import Constraint
 from jaxde.variables.bounds import Domain
 
 
-def is_scipys(given: Any) -> bool:
+def is_scipys(given: object) -> bool:
     """Whether it is a ``NonlinearConstraint``, a ``LinearConstraint`` or SciPy's ``Bounds``."""
     return hasattr(given, "lb") and hasattr(given, "ub")
 
@@ -30,11 +30,11 @@ def dense(matrix: Any, dim: int) -> np.ndarray:
     return matrix.astype(float)
 
 
-def _flat(x: Any) -> Array:
+def _flat(x: Array) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
 
 
-def _linear(x: Any, matrix: Array) -> Array:
+def _linear(x: Array, matrix: Array) -> Array:
     return jnp.matmul(matrix.astype(_flat(x).dtype), _flat(x), precision="highest")
 
 

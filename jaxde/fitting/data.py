@@ -1,10 +1,12 @@
 """The data of a fit: checked, and turned into residuals."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde.backend.tracing import is_traced
 from jaxde.core import inputs
@@ -17,7 +19,7 @@ class Data(NamedTuple):
     y: Any
     sigma: Any  # or None
 
-    def residuals(self, found: Any, xp: Any) -> Any:
+    def residuals(self, found: Any, xp: ModuleType) -> Any:
         """``(found - y) / sigma`` as a vector of real numbers, with 0 for the missing points."""
         found = xp.asarray(np.ma.filled(found, np.nan) if np.ma.isMaskedArray(found) else found)
         if found.shape not in (self.y.shape, ()):
@@ -34,13 +36,13 @@ class Data(NamedTuple):
         ).ravel()
         return xp.concatenate([misses.real, misses.imag]) if xp.iscomplexobj(misses) else misses
 
-    def shaped(self, residuals: Any, xp: Any) -> Any:
+    def shaped(self, residuals: Any, xp: ModuleType) -> Any:
         """Those residuals in the form of ``y``."""
         if xp.iscomplexobj(self.y):
             residuals = residuals[: self.y.size] + 1j * residuals[self.y.size :]
         return xp.where(xp.isnan(self.y), np.nan, residuals.reshape(self.y.shape))
 
-    def count(self, xp: Any) -> Any:
+    def count(self, xp: ModuleType) -> Any:
         """The real numbers that are present."""
         return xp.sum(~xp.isnan(self.y)) * (1 + xp.iscomplexobj(self.y))
 
@@ -57,7 +59,7 @@ def _numbers(name: str, given: Any) -> Any:
     return inputs.reals(name, given)
 
 
-def _abscissae(x: Any) -> Any:
+def _abscissae(x: Array) -> Any:
     """Lists and columns become arrays. Anything else is the model's business."""
     if isinstance(x, dict):
         return {name: _abscissae(part) for name, part in x.items()}

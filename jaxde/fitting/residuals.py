@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.space import Space
+from jaxde.core.types import PyTree
 from jaxde.evaluate.host.callback import call_back
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.host.simulation import Simulation
@@ -24,17 +26,17 @@ from jaxde.numerics.rows import rows
 from jaxde.variables.structure import Structure
 
 
-def residuals_of(model: Any, data: Data, xp: Any) -> Callable[..., Any]:
+def residuals_of(model: Callable[..., Any], data: Data, xp: ModuleType) -> Callable[..., Any]:
     """``residuals(params, *args)``."""
 
-    def residuals(params: Any, *args: Any) -> Any:
+    def residuals(params: PyTree, *args: Any) -> Any:
         x = data.x if xp is np else jax.tree.map(_for_jax, data.x)
         return data.residuals(model(params, x, *args), xp)
 
     return residuals
 
 
-def _for_jax(leaf: Any) -> Any:
+def _for_jax(leaf: object) -> Any:
     return (
         jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc" else leaf
     )
@@ -44,7 +46,7 @@ def _on_host(model: Host, data: Data, reduce: Callable[[Any], Any]) -> tuple[Hos
     """A host function of the residuals, and its leading args: the data, if JAX traces it."""
     held = None if is_traced(data) else data
 
-    def fun(params: Any, *args: Any) -> Any:
+    def fun(params: PyTree, *args: Any) -> Any:
         given, args = (held, args) if held else (args[0], args[1:])
         found = model.fun(params, given.x, *args)
         with np.errstate(all="ignore"):
@@ -55,7 +57,7 @@ def _on_host(model: Host, data: Data, reduce: Callable[[Any], Any]) -> tuple[Hos
     return dataclasses.replace(model, fun=fun), () if held else (data,)
 
 
-def squares_of(model: Any, data: Data) -> tuple[Any, tuple[Any, ...]]:
+def squares_of(model: Callable[..., Any], data: Data) -> tuple[Any, tuple[Any, ...]]:
     """The sum of squares as an objective, and the args that it needs before the user's."""
     if isinstance(model, Host):
         return _on_host(model, data, lambda residuals: float(residuals @ residuals))
@@ -69,7 +71,12 @@ class HostResiduals:
     """A host model's residuals at rows of points, in or outside a JAX transformation."""
 
     def __init__(
-        self, model: Host, structure: Structure, data: Data, args: Any, settings: Settings
+        self,
+        model: Host,
+        structure: Structure,
+        data: Data,
+        args: tuple[Any, ...],
+        settings: Settings,
     ) -> None:
         fun, more = _on_host(model, data, lambda residuals: residuals)
         self.simulation = Simulation("model", fun, structure, (*more, *args), settings)
@@ -83,7 +90,7 @@ class HostResiduals:
     def __exit__(self, *error: Any) -> None:
         self.simulation.close()
 
-    def _rows(self, x: Any, *inputs: Any) -> np.ndarray:
+    def _rows(self, x: Array, *inputs: Any) -> np.ndarray:
         rows = self.simulation(np.asarray(x), inputs)
         return np.broadcast_to(rows, (len(x), self.count)).astype(x.dtype)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
@@ -13,20 +14,26 @@ from jaxde.numerics.sums import ratio, weighted_mean
 TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
 
 
-def draw_cr(rng: Stream, n: int, mean: Any, deviation: Any = 0.1) -> Array:
+def draw_cr(rng: Stream, n: int, mean: Array | float, deviation: Array | float = 0.1) -> Array:
     """Normal, clipped to [0, 1]; 0 where the mean is negative."""
     CR = jnp.clip(mean + deviation * rng.normal(n), 0, 1)
     return barrier(jnp.where(mean < 0, 0, CR))
 
 
-def draw_f(rng: Stream, n: int, centre: Any) -> Array:
+def draw_f(rng: Stream, n: int, centre: Array | float) -> Array:
     """Cauchy with scale 0.1, given that it is positive, and capped at 1."""
     F = centre + 0.1 * rng.cauchy(n, above=-10 * centre)
     return barrier(jnp.clip(F, 1e-7, 1))
 
 
 def self_adapt(
-    rng: Stream, F: Array, CR: Array, tau1: Any, tau2: Any, F_min: Any, F_max: Any
+    rng: Stream,
+    F: Array,
+    CR: Array,
+    tau1: Array | float,
+    tau2: Array | float,
+    F_min: Array | float,
+    F_max: Array | float,
 ) -> tuple[Array, Array]:
     """jDE's rule: draw F anew with chance tau1, and CR with chance tau2."""
     n = len(F)
@@ -40,7 +47,7 @@ def scaled(gains: Array) -> Array:
     return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
 
 
-def lehmer_mean(values: Array, weights: Array, otherwise: Any = 0) -> Array:
+def lehmer_mean(values: Array, weights: Array, otherwise: Array | float = 0) -> Array:
     """The weighted Lehmer mean, which leans towards large values."""
     return weighted_mean(values, weights * values, otherwise)
 
@@ -55,7 +62,9 @@ def tally(labels: Array, counted: Array, size: int) -> Array:
     return jnp.sum((labels[None] == rows(size)[:, None]) & counted[None], axis=1, dtype=jnp.int32)
 
 
-def compete(successes: Array, settings: Array, won: Array, n0: Any, delta: Any) -> Array:
+def compete(
+    successes: Array, settings: Array, won: Array, n0: Array | float, delta: Array | float
+) -> Array:
     """Tvrdík's competition: count successes, and start over once a setting becomes too rare."""
     successes = successes + tally(settings, won, len(successes))
     weights = successes + n0
@@ -69,7 +78,7 @@ class Memory(NamedTuple):
     position: Array
 
     @classmethod
-    def filled(cls, size: int, values: tuple[float, ...], dtype: Any) -> Self:
+    def filled(cls, size: int, values: tuple[float, ...], dtype: DTypeLike) -> Self:
         """A memory whose slots all hold ``values``."""
         return cls(jnp.tile(jnp.array(values, dtype), (size, 1)), jnp.int32(0))
 

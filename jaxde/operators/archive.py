@@ -1,6 +1,6 @@
 """JADE's archive of beaten parents, and the mutation that draws on it."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +24,9 @@ class Archive(NamedTuple):
         n, dim = like.shape
         return cls(jnp.zeros((max(1, int(rate * n + 0.5)), dim), like.dtype), jnp.int32(0))
 
-    def add(self, rng: Stream, points: Array, chosen: Array, capacity: Any = None) -> Self:
+    def add(
+        self, rng: Stream, points: Array, chosen: Array, capacity: Array | int | None = None
+    ) -> Self:
         """Append the chosen points until full; after that each overwrites a uniform slot."""
         n, room = len(points), len(self.x)
         capacity = room if capacity is None else jnp.minimum(capacity, room)
@@ -37,7 +39,13 @@ class Archive(NamedTuple):
 
 
 def current_to_pbest(
-    rng: Stream, x: Array, archive: Archive, pbest: Array, F: Array, K: Any = None, size: Any = None
+    rng: Stream,
+    x: Array,
+    archive: Archive,
+    pbest: Array,
+    F: Array,
+    K: Array | float | None = None,
+    size: Array | int | None = None,
 ) -> Array:
     """Current-to-pbest/1 on the first ``size`` members, subtracting a member or archived point."""
     n = len(x)

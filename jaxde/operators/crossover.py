@@ -1,24 +1,23 @@
 """Binomial and exponential crossover."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import blend, rows
 from jaxde.operators.mutation import column
 
 
-def binomial_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
+def binomial_mask(rng: Stream, shape: tuple[int, ...], CR: Array | float) -> Array:
     """Each coordinate with chance CR, and one uniform coordinate for certain."""
     n, dim = shape
     forced = column(rng.integers(n, dim))
     return rng.bernoulli(shape, jnp.reshape(CR, (-1, 1))) | (rows(dim)[None] == forced)
 
 
-def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
+def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Array | float) -> Array:
     """L consecutive coordinates, wrapping round, where L >= 1 and P(L > k) = CR^k."""
     n, dim = shape
     extra = rng.exponential(n) / jnp.abs(jnp.log(jnp.asarray(CR, jnp.float32)))
@@ -27,12 +26,12 @@ def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Any) -> Array:
     return jnp.where(offset < 0, offset + dim, offset) <= last
 
 
-def share_of(mask: Array, dtype: Any) -> Array:
+def share_of(mask: Array, dtype: DTypeLike) -> Array:
     """The share of its coordinates that each row takes."""
     return mask.sum(axis=1, dtype=jnp.int32).astype(dtype) / mask.shape[1]
 
 
-def binomial(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
+def binomial(rng: Stream, parents: Array, mutants: Array, CR: Array | float) -> Array:
     """Binomial crossover. ``CR`` is a number, or one per member.
 
     Args:
@@ -48,7 +47,7 @@ def binomial(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
     return blend(binomial_mask(rng, parents.shape, CR), mutants, parents)
 
 
-def exponential(rng: Stream, parents: Array, mutants: Array, CR: Any) -> Array:
+def exponential(rng: Stream, parents: Array, mutants: Array, CR: Array | float) -> Array:
     """Exponential crossover. ``CR`` is a number, or one per member.
 
     Args:

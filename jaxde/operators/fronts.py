@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Population
+from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import put_rows, rows, take
@@ -20,7 +21,7 @@ from jaxde.operators.survival import trimmed
 _DRAWS = 4
 
 
-def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Any) -> Array:
+def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Array | int) -> Array:
     """Indices from ``draw(shape)``, drawn again where they hit a taken one.
 
     The rare leftover steps to a neighbour.
@@ -72,7 +73,9 @@ class Fronts(NamedTuple):
         F = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(n), 0, 1)
         return target, pbest, r1, r2, F, draw_cr(rng, n, CR, 0.05)
 
-    def admit(self, trials: Population, target: Array, notes: Any, count: Any, size: Array) -> Self:
+    def admit(
+        self, trials: Population, target: Array, notes: Notes, count: Array | int, size: Array
+    ) -> Self:
         """Judge the first ``count`` trials, and write the successes round the ring."""
         rivals = self.newest.fitness[target]
         won = (trials.fitness <= rivals) & (rows(len(target)) < count)

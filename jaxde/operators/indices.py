@@ -22,7 +22,11 @@ def _insert(ordered: list[Array], new: Array) -> list[Array]:
 
 
 def distinct(
-    rng: Stream, n: int, count: int, size: Any = None, avoid: Sequence[Array] | None = None
+    rng: Stream,
+    n: int,
+    count: int,
+    size: Array | int | None = None,
+    avoid: Sequence[Array] | None = None,
 ) -> list[Array]:
     """``count`` arrays of ``n`` uniform indices below ``size``, all different within a row.
 
@@ -71,6 +75,6 @@ def elite_size(share: Any) -> Array:
     return jnp.maximum(2, nearest(share))
 
 
-def elite_ranks(rng: Stream, n: int, share: Any) -> Array:
+def elite_ranks(rng: Stream, n: int, share: Array | float) -> Array:
     """``n`` uniform ranks within that elite."""
     return rng.integers(n, elite_size(share))

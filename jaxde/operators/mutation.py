@@ -31,7 +31,9 @@ def column(value: Any) -> Any:
     return barrier(value)[:, None] if jnp.ndim(value) == 1 else value
 
 
-def mutate(name: str, rng: Stream, population: Population, F: Any, K: Any = None) -> Array:
+def mutate(
+    name: str, rng: Stream, population: Population, F: Array | float, K: Array | float | None = None
+) -> Array:
     """One mutant per member. ``F`` is a number, or one per member.
 
     ``K`` scales the step towards the best or a random member, and is ``F`` by default.
@@ -56,8 +58,8 @@ def mutant(
     name: str,
     population: Population,
     donors: list[Array],
-    F: Any,
-    K: Any = None,
+    F: Array | float,
+    K: Array | float | None = None,
     current: Array | None = None,
 ) -> Array:
     """The same with given donors, and perhaps for some members, ``current``, alone."""
@@ -93,7 +95,14 @@ def _best_first(population: Population, a: Array, b: Array, c: Array) -> list[Ar
     return barrier([best, jnp.where(first, b, a), jnp.where(last, b, c)])
 
 
-def towards(x: Array, guide: Array, plus: Array, minus: Array, F: Any, K: Any = None) -> Array:
+def towards(
+    x: Array,
+    guide: Array,
+    plus: Array,
+    minus: Array,
+    F: Array | float,
+    K: Array | float | None = None,
+) -> Array:
     """Current-to-guide/1, the form of all mutations that follow an elite member."""
     F = column(F)
     return x + (F if K is None else column(K)) * (guide - x) + F * (plus - minus)
@@ -104,8 +113,8 @@ def mixed_mutants(
     chosen: Array,
     population: Population,
     donors: list[Array],
-    F: Any,
-    K: Any,
+    F: Array | float,
+    K: Array | float,
 ) -> Array:
     """For each member, the mutant of the mutation that ``chosen`` picks from ``names``."""
     chosen = jnp.broadcast_to(column(chosen), population.x.shape)

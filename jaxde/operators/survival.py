@@ -1,11 +1,10 @@
 """Selection in a sorted population that shrinks, as in L-SHADE."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.fitness import Population
+from jaxde.core.types import AlgorithmState
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import rows
 from jaxde.operators.adaptation import scaled
@@ -19,7 +18,12 @@ def trimmed(population: Population, size: Array) -> Population:
 
 
 def survive(
-    rng: Stream, state: Any, trials: Population, size: Array, rate: float, ties_win: bool = True
+    rng: Stream,
+    state: AlgorithmState,
+    trials: Population,
+    size: Array,
+    rate: float,
+    ties_win: bool = True,
 ) -> tuple[Population, Archive, Array]:
     """Select, archive the beaten parents, sort, and shrink to ``size``.
 

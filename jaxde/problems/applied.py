@@ -124,7 +124,7 @@ def build(name: str, dim: int, noise: bool) -> Problem:
     """One of ``NAMES``."""
     model, box, optimum, whole = _APPLIED[name]
 
-    def part(index: int, x: Any) -> Array:
+    def part(index: int, x: Array) -> Array:
         return jnp.asarray(model(as_point(x, dim))[index])
 
     return Problem(

@@ -150,7 +150,7 @@ def build(name: str, dim: int, noise: bool) -> Problem:
         error = (_simple if number <= 14 else _composition)(number, dim)
     noisy = noise and number in _NOISE
 
-    def objective(x: Any, key: Array | None = None) -> Array:
+    def objective(x: Array, key: Array | None = None) -> Array:
         x = as_point(x, dim)
         if key is None:
             return error(x, 1.0)

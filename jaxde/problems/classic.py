@@ -1,7 +1,5 @@
 """The classic functions of the papers, each centred and shifted."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,7 +29,7 @@ _CLASSICS = {
 NAMES = [name + suffix for name in _CLASSICS for suffix in ("", "-shifted")]
 
 
-def as_point(x: Any, dim: int) -> Array:
+def as_point(x: Array, dim: int) -> Array:
     """``x`` as a float vector of the problem's length."""
     x = jnp.asarray(x)
     if x.shape != (dim,):
@@ -52,7 +50,7 @@ def build(name: str, dim: int, noise: bool) -> Problem:
     base = name.removesuffix("-shifted")
     function, reach = _CLASSICS[base]
 
-    def objective(x: Any) -> Array:
+    def objective(x: Array) -> Array:
         x = as_point(x, dim)
         return function(x if name == base else x - jnp.asarray(shift(base, dim), x.dtype))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys_on_host
+from jaxde.core.types import Seed
 from jaxde.engine import outcome, steps
 from jaxde.engine.job import Job, State
 from jaxde.evaluate.evaluator import Evaluator
@@ -44,7 +45,7 @@ class Lane:
 class Runner:
     """The compiled function of a job, applied to lanes."""
 
-    def __init__(self, job: Job, evaluator: Evaluator, seed: Any, placement: Placement) -> None:
+    def __init__(self, job: Job, evaluator: Evaluator, seed: Seed, placement: Placement) -> None:
         self.compiled, self._shared = compiled(job, evaluator, placement)
         self.job = job.replace(space=jax.tree.map(np.asarray, job.space))
         self.evaluator, self.seed, self.placement = evaluator, seed, placement
@@ -63,7 +64,7 @@ class Runner:
             lane.state = self.compiled.state.pack(self._blank._replace(key=keys), np)
         return lane.state
 
-    def _step(self, lane: Lane, given: Any, complete: bool = True) -> None:
+    def _step(self, lane: Lane, given: object, complete: bool = True) -> None:
         state, gauge, x = self.compiled.step(self._shared, (self._packed(lane), given))
         if not complete:
             lane.cut_short = state
@@ -128,7 +129,7 @@ class Runner:
             lane, (Ticket(lane.asked.x, counted.sum(axis=-1, dtype=np.int32)), padded), complete
         )
 
-    def _per_run(self, tree: Any) -> Any:
+    def _per_run(self, tree: object) -> Any:
         return jax.tree.map(lambda a: np.asarray(a)[... if self.placement.stacked else None], tree)
 
     def state(self, lane: Lane) -> State:

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from jaxde.backend import processes
 from jaxde.core import capacity
 from jaxde.core.result import Result
+from jaxde.core.types import Seed
 from jaxde.engine import embedded, history
 from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
@@ -33,7 +33,7 @@ def _own_runs(runs: int | None) -> range:
 def search(
     job: Job,
     evaluator: Evaluator,
-    seed: Any,
+    seed: Seed,
     runs: int | None,
     batching: str,
     watch: Watch,

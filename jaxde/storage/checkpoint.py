@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxde.core.protocol import describe
+from jaxde.core.types import Seed
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.storage import extension, files, migration
@@ -65,7 +66,7 @@ class Checkpoint:
     """One file that holds every run of this process."""
 
     def __init__(
-        self, path: Path, job: Job, evaluator: Evaluator, seed: Any, runs: range, origin: Origin
+        self, path: Path, job: Job, evaluator: Evaluator, seed: Seed, runs: range, origin: Origin
     ) -> None:
         self.path, self.job, self.evaluator = own_file(path), job, evaluator
         self.runs, self.origin = runs, origin

@@ -21,7 +21,7 @@ from jaxde.core import checks
 FORMAT_VERSIONS = {"checkpoint": 3, "study": 1, "cell": 1}
 
 
-def resolved(path: Any) -> Path:
+def resolved(path: str | os.PathLike[str]) -> Path:
     """An absolute path, which stays the same if the user's function changes directory."""
     return Path(os.fsdecode(path)).expanduser().absolute()
 

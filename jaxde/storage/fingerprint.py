@@ -16,7 +16,7 @@ from jaxde.storage.files import arrays_in, digest
 _DEPTH = 6
 
 
-def _attributes(thing: Any) -> dict[str, Any]:
+def _attributes(thing: object) -> dict[str, Any]:
     record = dataclasses.is_dataclass(thing) or isinstance(thing, types.SimpleNamespace)
     if isinstance(thing, type) or not (record or is_users(type(thing).__module__)):
         return {}
@@ -24,7 +24,7 @@ def _attributes(thing: Any) -> dict[str, Any]:
     return {name: getattr(thing, name, None) for name in (*getattr(thing, "__dict__", ()), *slots)}
 
 
-def _numbers(thing: Any, depth: int) -> list[Any]:
+def _numbers(thing: object, depth: int) -> list[Any]:
     """Text is left out: a path or a name often differs between two processes of one job."""
     if isinstance(thing, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
         return [thing]
@@ -37,7 +37,7 @@ def _numbers(thing: Any, depth: int) -> list[Any]:
     return [number for item in thing for number in _numbers(item, depth - 1)] if depth else []
 
 
-def inside_objects(args: Any) -> dict[str, str]:
+def inside_objects(args: tuple[Any, ...]) -> dict[str, str]:
     """A hash for each attribute of those objects in ``args`` that ``digest`` cannot see into."""
     found = {}
     for path, leaf in jax.tree.leaves_with_path(args):

@@ -12,6 +12,7 @@ from jaxde import problems as builtin
 from jaxde.core import checks
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
+from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import Host
 from jaxde.request import as_algorithm
 from jaxde.study import plots, statistics
@@ -35,7 +36,7 @@ def _unique(kind: str, names: list[str], advice: str) -> None:
         raise ValueError(f"the {kind} {name!r} is listed {times} times: {advice}")
 
 
-def _problem(given: Any, dim: int | None) -> tuple[Problem, str]:
+def _problem(given: object, dim: int | None) -> tuple[Problem, str]:
     """The problem, and a fingerprint by which a stored study notices that it has changed."""
     if isinstance(given, str):
         return builtin.get(given, None if builtin.fixed_dim(given) else dim), ""
@@ -78,7 +79,7 @@ def compare(
     max_evals: float | None = None,
     max_generations: float | None = None,
     out: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    executor: Workers = None,
     progress: bool = False,
 ) -> Study:
     """Run every algorithm on every problem, and compare them.

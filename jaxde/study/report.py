@@ -16,7 +16,7 @@ table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:13px}
 th,td{padding:2px 8px;border-bottom:1px solid #ddd;white-space:nowrap}th{border-color:#444}"""
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
     risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
     return f"'{value}" if risky else value

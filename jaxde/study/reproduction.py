@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
 from jaxde import problems
 from jaxde.core import checks
+from jaxde.core.types import Workers
 from jaxde.study.papers import addsde, ade, comp3jde, dn_dade, nmside, origin_bias
 from jaxde.study.papers.protocol import Protocol
 from jaxde.study.study import Study, conduct
@@ -38,7 +38,7 @@ def reproduce(
     functions: Sequence[str] | None = None,
     runs: int | None = None,
     seed: int = 0,
-    executor: Any = None,
+    executor: Workers = None,
     progress: bool = False,
     float32: bool = False,
 ) -> Study:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxde.backend.processes import broadcast
 from jaxde.backend.settings import Settings
+from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import as_executor, is_lost_worker
 from jaxde.runtime.progress import progress_bar
 from jaxde.storage import files
@@ -24,7 +25,7 @@ def _on_worker(pickled: bytes, settings: Settings) -> Outcome:
         return run_cell(cloudpickle.loads(pickled))
 
 
-def _spread(cells: dict[str, Cell], executor: Any) -> Iterator[tuple[str, Outcome]]:
+def _spread(cells: dict[str, Cell], executor: Workers) -> Iterator[tuple[str, Outcome]]:
     """Outcomes as they arrive. Cells that the executor keeps losing are left out."""
     executor = as_executor(executor)
     left, running, failure = dict(cells), {}, None
@@ -69,7 +70,7 @@ def run_cells(
     cells: dict[str, Cell],
     stored: dict[str, Outcome],
     store: Store | None,
-    executor: Any,
+    executor: Workers,
     progress: bool,
 ) -> dict[str, Outcome]:
     """The outcome of every cell. What a broken executor leaves undone is run here."""

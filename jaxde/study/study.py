@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.core.types import Workers
 from jaxde.storage import files
 from jaxde.study import report, statistics
 from jaxde.study.cells import Cell
@@ -64,7 +65,7 @@ class Study:
 
 
 def conduct(
-    title: str, experiments: list[Experiment], out: Any, executor: Any, progress: bool
+    title: str, experiments: list[Experiment], out: Any, executor: Workers, progress: bool
 ) -> Study:
     """Run what is not yet stored in ``out``, and write the report there."""
     names = {cell: cell_name(cell) for experiment in experiments for cell in experiment.cells}

@@ -13,6 +13,7 @@ import numpy as np
 from jaxde.backend.tracing import is_traced
 from jaxde.core import checks, inputs
 from jaxde.core.space import Space
+from jaxde.core.types import BoundsLike, PyTree
 from jaxde.variables import kinds, rounding
 from jaxde.variables.structure import MismatchError, Structure
 
@@ -70,7 +71,7 @@ class Domain(NamedTuple):
         )
 
 
-def _as_bounds(bounds: Any) -> Bounds:
+def _as_bounds(bounds: BoundsLike) -> Bounds:
     if isinstance(bounds, Bounds):
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -99,7 +100,7 @@ def _as_bounds(bounds: Any) -> Bounds:
     return Bounds(lower, upper)
 
 
-def float_type(bounds: Any) -> np.dtype:
+def float_type(bounds: BoundsLike) -> np.dtype:
     """That of the search: the widest among the arrays given, or else JAX's default."""
     given = [bounds.lb, bounds.ub] if hasattr(bounds, "lb") else jax.tree.leaves(bounds)
     types = {a.dtype for a in given if hasattr(a, "dtype") and not getattr(a, "weak_type", False)}
@@ -121,7 +122,7 @@ def _structure(name: str, trees: list[Any]) -> Structure:
     return fullest
 
 
-def _integers(structure: Structure, integers: Any) -> Any:
+def _integers(structure: Structure, integers: PyTree) -> Any:
     leaves = structure.matched("integers", integers)
     if is_traced(leaves):
         return structure.joined(leaves, np.float32) != 0
@@ -138,7 +139,7 @@ def _space(corners: Any, integral: Any) -> Space:
 def _domain(
     corners: list[Any],
     structure: Structure,
-    integers: Any,
+    integers: PyTree,
     dtype: np.dtype,
     open_ended: bool = False,
 ) -> Domain:
@@ -164,7 +165,7 @@ def _domain(
     return Domain(_space(found, integral), structure, None, written)
 
 
-def _rows(structure: Structure, x0: Any) -> list[list[Any]]:
+def _rows(structure: Structure, x0: PyTree) -> list[list[Any]]:
     """The leaves of each of one or several points."""
     leaves, tree = inputs.leaves("x0", x0)
     if tree != structure.tree and isinstance(x0, list | tuple):
@@ -180,7 +181,7 @@ def _rows(structure: Structure, x0: Any) -> list[list[Any]]:
     return [structure.matched("x0", point) for point in points]
 
 
-def starting_points(space: Space, structure: Structure, x0: Any, names: Any = None) -> Any:
+def starting_points(space: Space, structure: Structure, x0: PyTree, names: Any = None) -> Any:
     """One point or several, as the rows of a matrix."""
     rows = [structure.joined(leaves, space.dtype) for leaves in _rows(structure, x0)]
     if is_traced((rows, space)):
@@ -198,7 +199,7 @@ def starting_points(space: Space, structure: Structure, x0: Any, names: Any = No
     return np.clip(np.stack(rows), space.lower, space.upper)
 
 
-def _scalar_limits(structure: Structure, x0: Any) -> Structure:
+def _scalar_limits(structure: Structure, x0: PyTree) -> Structure:
     """Scalar limits mean one variable, unless ``x0`` cannot be points of one variable."""
     try:
         count = len(_rows(structure, x0))
@@ -212,7 +213,7 @@ def _scalar_limits(structure: Structure, x0: Any) -> Structure:
     return structure
 
 
-def _named_domain(named: kinds.Named, integers: Any, x0: Any) -> Domain:
+def _named_domain(named: kinds.Named, integers: PyTree, x0: PyTree) -> Domain:
     if integers is not None:
         raise ValueError(
             "with named variables, write jaxde.Integer(low, high) in place of integers="
@@ -232,7 +233,7 @@ def _named_domain(named: kinds.Named, integers: Any, x0: Any) -> Domain:
     )
 
 
-def _names(tree: Any, prefix: str, order: Callable[..., list[Any]]) -> list[str]:
+def _names(tree: object, prefix: str, order: Callable[..., list[Any]]) -> list[str]:
     """The dotted names in nested dicts, with the keys of each in some order."""
     if isinstance(tree, Mapping):
         return [name for key in order(tree) for name in _names(tree[key], f"{prefix}{key}.", order)]
@@ -242,7 +243,7 @@ def _names(tree: Any, prefix: str, order: Callable[..., list[Any]]) -> list[str]
 
 
 def make_domain(
-    bounds: Any, integers: Any = None, x0: Any = None, open_ended: bool = False
+    bounds: BoundsLike, integers: PyTree = None, x0: PyTree = None, open_ended: bool = False
 ) -> Domain:
     """Check the bounds and the starting points, and flatten them.
 
@@ -265,7 +266,7 @@ def _as_jax_orders(keys: Mapping[Any, Any]) -> list[Any]:
     return list(keys) if isinstance(keys, collections.OrderedDict) else sorted(keys)
 
 
-def _plain_domain(bounds: Any, integers: Any, x0: Any, open_ended: bool) -> Domain:
+def _plain_domain(bounds: BoundsLike, integers: PyTree, x0: PyTree, open_ended: bool) -> Domain:
     given = _as_bounds(bounds)
     if given.start is not None and len(given.start) != 2:
         raise ValueError("start must be one pair, (low, high), each shaped like x")

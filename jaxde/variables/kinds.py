@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxde.backend.tracing import is_traced
 from jaxde.core import inputs
+from jaxde.core.types import BoundsLike, PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ class Choice:
             vars(self)["options"] = tuple(self.options)
 
 
-def _label(option: Any) -> str:
+def _label(option: object) -> str:
     """Text that tells an option in any process, as far as that can be done."""
     if isinstance(option, np.generic | np.ndarray | jax.Array) and not is_traced(option):
         option = option.tolist()
@@ -107,7 +109,7 @@ class Kind(NamedTuple):
         """For a stored file."""
         return f"{self.name} {self.log} {[_label((self.options or ())[i]) for i in self.order]}"
 
-    def decoded(self, x: Any) -> Any:
+    def decoded(self, x: Array) -> Any:
         """The user's values. Inside JAX, an option that is no number shows as its index."""
         xp: Any = np if isinstance(x, np.ndarray) else jnp
         if self.options is not None:
@@ -208,19 +210,19 @@ def _range(name: str, given: Real) -> tuple[Kind, Any, Any]:
     return Kind(name, integral, True, limits), xp.log(low - margin), xp.log(high + margin)
 
 
-def _is_pair(node: Any) -> bool:
+def _is_pair(node: object) -> bool:
     return isinstance(node, list | tuple) and not any(
         isinstance(a, Real | Choice | Mapping | list | tuple) for a in node
     )
 
 
-def _plain(tree: Any) -> Any:
+def _plain(tree: object) -> Any:
     return (
         {key: _plain(value) for key, value in tree.items()} if isinstance(tree, Mapping) else tree
     )
 
 
-def is_named(bounds: Any) -> bool:
+def is_named(bounds: BoundsLike) -> bool:
     """Whether bounds are given by name or kind, and not as pairs or limits alone."""
     parts = bounds if isinstance(bounds, list | tuple) else [bounds]
     return any(isinstance(part, Real | Choice | Mapping) for part in parts)
@@ -236,7 +238,7 @@ class Named(NamedTuple):
     arrays: list[Any]  # as they were given; they decide the precision
 
 
-def translated(bounds: Any) -> Named:
+def translated(bounds: BoundsLike) -> Named:
     """Check them. An error names the variable."""
     leaves, tree = jax.tree.flatten_with_path(
         _plain(bounds), is_leaf=lambda a: a is None or _is_pair(a)
@@ -260,7 +262,7 @@ def translated(bounds: Any) -> Named:
     return Named(tree, kinds, lower, upper, arrays)
 
 
-def encoded(tree: Any, kinds: tuple[Kind, ...], x0: Any) -> list[Any]:
+def encoded(tree: PyTree, kinds: tuple[Kind, ...], x0: PyTree) -> list[Any]:
     """The search's numbers for each leaf of one point, or of several along a leading axis."""
     try:
         values = tree.flatten_up_to(_plain(x0))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.core import inputs
+from jaxde.core.types import PyTree
 
 
 def _is_float_array(leaf: object) -> bool:
@@ -20,7 +21,7 @@ def _is_number(leaf: object) -> bool:
 class Template:
     """Like a pytree's structure, with some leaves filled in: activations, counters, random keys."""
 
-    def __init__(self, tree: Any, kept: dict[int, Any], rank: int) -> None:
+    def __init__(self, tree: PyTree, kept: dict[int, Any], rank: int) -> None:
         self._tree, self._kept, self._rank = tree, kept, rank
         self.num_nodes, self.num_leaves = tree.num_nodes, tree.num_leaves - len(kept)
 
@@ -37,12 +38,12 @@ class Template:
             [kept(self._kept[i]) if i in self._kept else next(given) for i in places]
         )
 
-    def searched(self, tree: Any) -> list[Any]:
+    def searched(self, tree: PyTree) -> list[Any]:
         """Those leaves of a pytree like the model that stand where it is searched."""
         return [a for i, a in enumerate(self._tree.flatten_up_to(tree)) if i not in self._kept]
 
 
-def split(x0: Any) -> Template | None:
+def split(x0: PyTree) -> Template | None:
     """The template of a starting point; None if all of it is searched."""
     paths, tree = jax.tree.flatten_with_path(x0, is_leaf=inputs.is_array)
     if not any(_is_float_array(leaf) for _, leaf in paths):

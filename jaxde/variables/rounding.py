@@ -1,8 +1,10 @@
 """Limits as written, rounded inwards to the float type of the search, and checked."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxde.core import checks
 
@@ -36,7 +38,7 @@ def _inwards(corners: np.ndarray, dtype: Any) -> np.ndarray:
     return sign * np.where(fixed, near, moved)
 
 
-def check(corners: np.ndarray, dtype: Any) -> None:
+def check(corners: np.ndarray, dtype: DTypeLike) -> None:
     """Refuse limits (lower, upper) and a start box (low, high) that make no sense."""
     lower, upper, low, high = corners
     with np.errstate(over="ignore", invalid="ignore"):
@@ -57,7 +59,7 @@ def check(corners: np.ndarray, dtype: Any) -> None:
     refuse((low < lower) | (high > upper), low, high, "the start box must lie within the limits")
 
 
-def with_margins(corners: Any, integral: Any, xp: Any) -> Any:
+def with_margins(corners: Any, integral: Any, xp: ModuleType) -> Any:
     """Half a unit of margin gives the outermost integers as much room as the others."""
     ends = [xp.floor(a) + 0.5 if row % 2 else xp.ceil(a) - 0.5 for row, a in enumerate(corners)]
     return xp.where(integral, xp.stack(ends).astype(corners.dtype), corners)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxde.backend.tracing import is_traced
 from jaxde.core import inputs
 from jaxde.core.space import Space
+from jaxde.core.types import BoundsLike, PyTree
 from jaxde.variables import modules
 from jaxde.variables.bounds import Bounds, Domain, float_type, make_domain
 from jaxde.variables.structure import MismatchError, Structure
@@ -18,7 +19,7 @@ _SHARE = 0.5  # of the size of x0's entries, as the scale if none is given
 _NOTHING = 0.1  # the scale if they are all 0
 
 
-def _open_domain(x0: Any, integers: Any) -> Domain:
+def _open_domain(x0: PyTree, integers: PyTree) -> Domain:
     """All of space, in the structure and the precision of ``x0``."""
     template = modules.split(x0)
     given = (
@@ -39,7 +40,7 @@ def _open_domain(x0: Any, integers: Any) -> Domain:
     return domain._replace(structure=structure, starts=start[None])
 
 
-def _flat(structure: Structure, name: str, tree: Any, dtype: np.dtype) -> Any:
+def _flat(structure: Structure, name: str, tree: object, dtype: np.dtype) -> Any:
     """One number for each variable, from one for all, for each leaf, or for each entry."""
     if isinstance(structure.tree, modules.Template) and not hasattr(tree, "__float__"):
         try:
@@ -57,7 +58,7 @@ def _own_scale(start: Any) -> Any:
     return xp.where(size > 0, _SHARE * size, _NOTHING).astype(start.dtype)
 
 
-def domain_around(bounds: Any, integers: Any, x0: Any, scale: Any) -> Domain:
+def domain_around(bounds: BoundsLike, integers: PyTree, x0: PyTree, scale: PyTree) -> Domain:
     """The domain of a call. With a scale, or without bounds, its start box lies round ``x0``."""
     if bounds is None and x0 is None:
         raise TypeError(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxde.backend.tracing import is_traced
 from jaxde.core import inputs
@@ -61,7 +62,7 @@ class Structure(NamedTuple):
         choices = any(kind.options for kind in self.kinds)
         return self.unflatten(np.asarray(x) if choices and not is_traced(x) else x)
 
-    def matched(self, name: str, tree: Any) -> list[Any]:
+    def matched(self, name: str, tree: object) -> list[Any]:
         """The leaves of a pytree shaped like ``x``. A scalar stands for all of its entries."""
         leaves, found = inputs.leaves(name, tree)
         if jax.tree_util.treedef_is_leaf(found) and leaves and not inputs.shape_of(leaves[0]):
@@ -73,7 +74,7 @@ class Structure(NamedTuple):
                 raise MismatchError(f"{name} has shape {given} where x has shape {shape}")
         return leaves
 
-    def joined(self, leaves: list[Any], dtype: Any = None) -> Any:
+    def joined(self, leaves: list[Any], dtype: DTypeLike | None = None) -> Any:
         """One vector from what ``matched`` gives."""
         xp = jnp if is_traced(leaves) else np
         if dtype is not None:

@@ -126,7 +126,7 @@ def test_batches_are_wide_and_few():
 
 
 @pytest.mark.slow
-def test_runs_abreast_do_not_wait_for_each_other_between_chunks():
+def test_runs_in_lock_step_do_not_wait_for_each_other_between_chunks():
     steps = []
 
     def fun(x):

@@ -1,6 +1,6 @@
 """L-SRTDE in batches of one width. It shrinks by its own share of the budget, and may restart."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.algorithms.l_srtde import LSRTDE
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
+from jaxde.core.types import Notes
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import rows, select
 from jaxde.operators.adaptation import Memory
@@ -41,7 +42,7 @@ class Evolution(NamedTuple):
         """``n`` trials."""
         return _METHOD.trials(self, n, ctx)
 
-    def tell(self, trials: Population, notes: Any, cost: Array, ctx: Context) -> Self:
+    def tell(self, trials: Population, notes: Notes, cost: Array, ctx: Context) -> Self:
         """Given the share of the budget that the batch cost."""
         n, (target, made) = len(trials.x), notes
         # While it fills, the ring's last row is still the worst possible.

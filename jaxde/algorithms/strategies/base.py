@@ -9,6 +9,7 @@ from jax import Array
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, Task, centres
 from jaxde.core.space import Space
+from jaxde.core.types import Notes
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import put
 
@@ -56,7 +57,7 @@ class EvolutionStrategy(Algorithm):
         return strategy.ask(n, ctx, bounded)
 
     def updated(
-        self, strategy: Any, fitness: Fitness, notes: Any, noisy: bool, ctx: Context
+        self, strategy: Any, fitness: Fitness, notes: Notes, noisy: bool, ctx: Context
     ) -> Any:
         """The strategy after it."""
         return strategy.tell(fitness, notes, ctx)
@@ -88,7 +89,7 @@ class Generations(Algorithm):
     def ask(self, state: State, ctx: Context) -> Batch:
         return self.method.samples(state.strategy, len(state.population.x), self.bounded, ctx)
 
-    def tell(self, state: State, trials: Population, notes: Any, ctx: Context) -> State:
+    def tell(self, state: State, trials: Population, notes: Notes, ctx: Context) -> State:
         def anew(_: object) -> Any:
             x = ctx.space.sample(ctx.rng, 1)[0]
             return self.method.start(x, ctx.space.width / math.sqrt(12), trials.fitness[0], ctx)

@@ -18,6 +18,7 @@ from jaxde.algorithms.strategies.box import into_box, out_of_box
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
+from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import select, take
 from jaxde.numerics.sorting import inverse
@@ -73,7 +74,9 @@ class Strategy(NamedTuple):
     going: Array
 
     @classmethod
-    def start(cls, x: Array, scale: Array, batches: Any, like: Fitness, space: Space) -> Self:
+    def start(
+        cls, x: Array, scale: Array, batches: Array | float, like: Fitness, space: Space
+    ) -> Self:
         """Begin at ``x``, with ``scale`` as each variable's standard deviation."""
         one, zero, zeros = jnp.ones((), x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x)
         identity = jnp.eye(len(x), dtype=x.dtype)
@@ -100,7 +103,7 @@ class Strategy(NamedTuple):
         x = into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
         return Batch(x, notes=(z, steps))
 
-    def tell(self, fitness: Fitness, notes: Any, haste: Any, ctx: Context) -> Self:
+    def tell(self, fitness: Fitness, notes: Notes, haste: Array | float, ctx: Context) -> Self:
         """Move towards the better samples, stretch along them, and shrink along the worse.
 
         The search gives up once its values differ by less than ``haste`` times its lag behind
@@ -152,7 +155,9 @@ class Strategy(NamedTuple):
             stretch=jnp.zeros_like(self.stretch),
         )
 
-    def _judged(self, top: Fitness, middle: Fitness, n: Array, haste: Any, ctx: Context) -> Self:
+    def _judged(
+        self, top: Fitness, middle: Fitness, n: Array, haste: Array | float, ctx: Context
+    ) -> Self:
         """End a search that has converged, stalled, or settled well above the best point known."""
         dim, eps = len(self.mean), jnp.finfo(self.mean.dtype).eps
         spread, behind = top.gain(middle) + middle.gain(top), top.gain(ctx.best.fitness)

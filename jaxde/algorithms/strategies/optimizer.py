@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxde.backend import identity
 from jaxde.backend.tracing import is_traced, staged
+from jaxde.core.types import AlgorithmState
 
 
 class Optimizer:
@@ -35,7 +36,7 @@ class Optimizer:
         self._name = "optax " + hashlib.sha256(b"".join(numbers)).hexdigest()[:12]
 
     @classmethod
-    def of(cls, given: Any) -> "Optimizer":
+    def of(cls, given: object) -> "Optimizer":
         """Check what a user gave."""
         if isinstance(given, Optimizer):
             return given
@@ -48,12 +49,12 @@ class Optimizer:
         return cls(given)
 
     @staged
-    def init(self, x: Array) -> Any:
+    def init(self, x: Array) -> AlgorithmState:
         """Its first state."""
         return jax.tree.map(jnp.asarray, self.given.init(x))
 
     @staged
-    def update(self, gradient: Array, state: Any, x: Array) -> tuple[Array, Any]:
+    def update(self, gradient: Array, state: AlgorithmState, x: Array) -> tuple[Array, Any]:
         """The step, and its next state."""
         return self.given.update(gradient, state, x)
 

@@ -16,7 +16,7 @@ def _as_words(array: Array) -> Array:
     return lax.bitcast_convert_type(array, jnp.uint32) if wide else array
 
 
-def call_back(fun: Callable[..., Any], like: Any, *args: Any) -> Any:
+def call_back(fun: Callable[..., Any], like: object, *args: Any) -> Any:
     """``fun(*args)`` on NumPy's arrays. It returns floats in the form of the pytree ``like``.
 
     A callback runs in a thread that may not have x64 on, where JAX would round float64. So all

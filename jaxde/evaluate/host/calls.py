@@ -118,7 +118,7 @@ class HostCalls(Struct):
         if all(s.host.in_caller and not (s.host.fragile or s.host.cache) for s in simulations):
             return count
 
-        def close(count: Any) -> np.ndarray:
+        def close(count: Array | int) -> np.ndarray:
             for simulation in simulations:
                 simulation.finish()
             return np.array(count)

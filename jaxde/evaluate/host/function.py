@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxde.core import capacity, checks
+from jaxde.core.types import Workers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Host:
         """Whether it runs in this process. Only another can be stopped when its time is up."""
         return self.workers == 1 and self.timeout is None
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: Array, *args: Any) -> Any:
         """Evaluate one point."""
         if self.vectorized:
             found = self.fun(jax.tree.map(lambda a: np.asarray(a)[None], x), *args)
@@ -49,7 +51,7 @@ class Host:
         )
 
 
-def as_executor(workers: Any) -> Any:
+def as_executor(workers: Workers) -> Any:
     """A Dask client as its executor; anything else as it is."""
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
 
@@ -62,7 +64,7 @@ def is_lost_worker(error: BaseException | None) -> bool:
 def host(
     fun: Callable[..., Any],
     vectorized: bool = False,
-    workers: Any = 1,
+    workers: Workers = 1,
     timeout: float | None = None,
     on_error: str = "raise",
     with_constraints: bool = False,

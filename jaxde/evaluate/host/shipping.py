@@ -59,7 +59,7 @@ class _Survey:
         self.modules: dict[str, None] = {}
         self.names: set[str] = set()
 
-    def note(self, thing: Any) -> None:
+    def note(self, thing: object) -> None:
         if isinstance(thing, types.CodeType):
             self.names |= _names(thing)
         elif isinstance(thing, types.ModuleType):
@@ -68,11 +68,11 @@ class _Survey:
             self.modules[module] = None
             self.names.add(str(getattr(thing, "__name__", "")))
 
-    def dumps(self, thing: Any) -> bytes:
+    def dumps(self, thing: object) -> bytes:
         note, buffer = self.note, io.BytesIO()
 
         class Pickler(cloudpickle.Pickler):
-            def reducer_override(self, thing: Any) -> Any:
+            def reducer_override(self, thing: object) -> Any:
                 note(thing)
                 return super().reducer_override(thing)
 
@@ -100,13 +100,13 @@ class _Survey:
         return found
 
 
-def _is_shared(name: str, value: Any, is_code: bool) -> bool:
+def _is_shared(name: str, value: object, is_code: bool) -> bool:
     descriptor = hasattr(type(value), "__get__") and not callable(value)
     own = isinstance(value, _PER_PROCESS) or (type(value) is int and value == os.getpid())
     return is_code or not (name.startswith("__") or descriptor or own)
 
 
-def payload(fun: Any, args: Any) -> bytes:
+def payload(fun: Callable[..., Any], args: tuple[Any, ...]) -> bytes:
     """What ``remote.install`` takes."""
     survey, changes, done = _Survey(), [], set[Any]()
     try:

@@ -16,6 +16,7 @@ from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core import capacity
 from jaxde.core.pytrees import leaves_in_order, map_in_order, row_of
+from jaxde.core.types import PyTree
 from jaxde.evaluate import outputs
 from jaxde.evaluate.host.failures import Failure, Tally
 from jaxde.evaluate.host.function import Host
@@ -28,7 +29,7 @@ class Simulation:
     """Gives a row of outputs for each point. Equal ones share a compiled program."""
 
     def __init__(
-        self, role: str, host: Host, structure: Structure, args: Any, settings: Settings
+        self, role: str, host: Host, structure: Structure, args: tuple[Any, ...], settings: Settings
     ) -> None:
         self.role, self.host, self.structure, self.settings = role, host, structure, settings
         self.args = args
@@ -86,7 +87,9 @@ class Simulation:
             blocks = [part for block in blocks for part in np.array_split(block, 2) if len(part)]
         return blocks
 
-    def _cached(self, x: np.ndarray, context: bytes, args: Any, deadline: float) -> np.ndarray:
+    def _cached(
+        self, x: np.ndarray, context: bytes, args: tuple[Any, ...], deadline: float
+    ) -> np.ndarray:
         coarse = self.structure.marks(lambda kind: kind.integral and kind.log)
         plain = np.where(coarse, np.round(np.exp(np.where(coarse, x, 0))), x)
         keys = [context + row.tobytes() for row in plain]
@@ -105,7 +108,7 @@ class Simulation:
         return outputs.stacked(self.role, [np.atleast_2d(row) for row in rows])  # type: ignore[arg-type]
 
     def _evaluate(
-        self, x: np.ndarray, args: Any, deadline: float, singly: bool = False
+        self, x: np.ndarray, args: tuple[Any, ...], deadline: float, singly: bool = False
     ) -> np.ndarray:
         blocks = list(x)
         if self.host.vectorized:
@@ -129,7 +132,7 @@ class Simulation:
             self.tally.require_some(self.role)
         return outputs.stacked(self.role, rows)
 
-    def _settled(self, output: Any, block: np.ndarray, args: Any, deadline: float) -> np.ndarray:
+    def _settled(self, output: Any, block: np.ndarray, args: PyTree, deadline: float) -> np.ndarray:
         """The rows of a block; NaN where it failed."""
         count = len(np.atleast_2d(block))
         if isinstance(output, Failure) and output.error is not None and count > 1:
@@ -152,7 +155,7 @@ class Simulation:
         for index, row in enumerate(block if self.host.vectorized else ()):
             self.extras[row.tobytes()] = row_of(aux, index, len(block))
 
-    def _checked(self, output: Any, block: np.ndarray) -> Any:
+    def _checked(self, output: object, block: np.ndarray) -> Any:
         if isinstance(output, Failure):
             return output
         if self.host.has_aux:
@@ -164,7 +167,9 @@ class Simulation:
             return outputs.of_rows(self.role, output, block.shape)
         return output if isinstance(output, float) else outputs.of_point(self.role, output)
 
-    def _in_caller(self, items: Any, blocks: Any, args: Any, deadline: float, found: Any) -> None:
+    def _in_caller(
+        self, items: Any, blocks: Any, args: tuple[Any, ...], deadline: float, found: Any
+    ) -> None:
         fun, skipped = (
             self.host.fun,
             (Exception, SystemExit) if self.host.on_error == "skip" else (),
@@ -182,7 +187,9 @@ class Simulation:
                 if timed and time.monotonic() > deadline:
                     break
 
-    def _on_workers(self, items: Any, blocks: Any, args: Any, deadline: float, found: Any) -> None:
+    def _on_workers(
+        self, items: Any, blocks: Any, args: tuple[Any, ...], deadline: float, found: Any
+    ) -> None:
         from jaxde.evaluate.host import shipping, workers
 
         host, fixed = self.host, args is self.args

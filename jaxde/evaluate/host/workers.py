@@ -25,7 +25,7 @@ def _wait(deadline: float) -> float | None:
 
 
 def on_executor(
-    host: Host, settings: Settings, args: Any, items: list[Any], deadline: float
+    host: Host, settings: Settings, args: tuple[Any, ...], items: list[Any], deadline: float
 ) -> Generator[Any, None, None]:
     """The outputs in order. Past the deadline, work that has not begun is dropped."""
     task = (
@@ -54,13 +54,13 @@ def on_executor(
             future.cancel()
 
 
-def _finishes(future: Any, deadline: float) -> bool:
+def _finishes(future: futures.Future[Any], deadline: float) -> bool:
     return not future.cancelled() and (
         deadline == math.inf or bool(futures.wait([future], _wait(deadline)).done)
     )
 
 
-def _outcome(host: Host, future: Any) -> Any:
+def _outcome(host: Host, future: futures.Future[Any]) -> Any:
     try:
         return future.result()[0]
     except Exception as error:
@@ -120,7 +120,7 @@ class Pool:
         self.close = weakref.finalize(self, _stop, self._idle, self._busy, self._pids)
 
     def _submit(
-        self, worker: Any, items: list[Any], args: Any, places: range, seconds: float
+        self, worker: Any, items: list[Any], args: tuple[Any, ...], places: range, seconds: float
     ) -> None:
         future = worker.submit(
             Portable(remote.evaluate_installed), items[places.start : places.stop], args
@@ -135,7 +135,7 @@ class Pool:
         self._busy[worker.submit(Portable(remote.greet))] = _Task(worker, range(0), math.inf)
 
     def map(
-        self, items: list[Any], sizes: list[int], args: Any, deadline: float
+        self, items: list[Any], sizes: list[int], args: tuple[Any, ...], deadline: float
     ) -> Generator[Any, None, None]:
         """The outputs in order; past the deadline, of those that had begun. None keeps the args.
 

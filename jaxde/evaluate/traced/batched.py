@@ -20,7 +20,7 @@ class Batched:
 
     fun: Callable[..., Any]
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: Array, *args: Any) -> Any:
         """Evaluate a batch."""
         return self.fun(x, *args)
 

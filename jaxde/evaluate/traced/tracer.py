@@ -25,17 +25,17 @@ class UntraceableError(TypeError):
     """JAX cannot trace a user's function."""
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm" and not isinstance(leaf, np.ma.MaskedArray)
     return isinstance(leaf, jax.Array | bool | int | float | complex)
 
 
-def _is_no_count(leaf: Any) -> bool:
+def _is_no_count(leaf: object) -> bool:
     return _is_numeric(leaf) and not isinstance(leaf, int | np.integer | np.bool_)
 
 
-def _kind(leaf: Any) -> Any:
+def _kind(leaf: object) -> Any:
     """Its type, with a sharding only on the mesh that is in force."""
     kind, mesh = jax.typeof(leaf), jax.sharding.get_abstract_mesh()
     if not mesh.empty and kind.sharding.mesh == mesh:
@@ -118,7 +118,7 @@ class Tracer:
             raise
 
     def repeatable(
-        self, role: str, fun: Any, args: Any, form: Form = _PLAIN
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
     ) -> tuple[Traced, bool]:
         """The traced function, and whether a second trace, where one is due, agrees with it."""
         if not callable(fun):
@@ -135,7 +135,9 @@ class Tracer:
         first.program.repeats.clear()
         return first, False
 
-    def __call__(self, role: str, fun: Any, args: Any, form: Form = _PLAIN) -> Traced:
+    def __call__(
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
+    ) -> Traced:
         traced, repeats = self.repeatable(role, fun, args, form)
         if not repeats:
             checks.warn(
@@ -146,7 +148,7 @@ class Tracer:
         return traced
 
 
-def _is_in_doubt(traced: Traced, fun: Any) -> bool:
+def _is_in_doubt(traced: Traced, fun: Callable[..., Any]) -> bool:
     """Whether to trace again: for a new function, and ever more rarely as its numbers change."""
     code, seen = getattr(fun, "__code__", type(fun)), traced.program.repeats
     numbers = [
