@@ -31,7 +31,7 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
     return jax.tree.map(pick, chosen, other)
 
 
-def take(tree: T, index: Array | int) -> T:
+def take(tree: T, index: Array | int | slice | None) -> T:
     """Rows of every leaf. The index must lie in range: a check would cost more than the read.
 
     Args:
