@@ -36,7 +36,8 @@ def test_the_released_names_and_signatures(release):
             thing = getattr(thing, part)
         if old is None:
             continue
-        new = parameters(thing)
+        required = {p[0] for p in old if p[2] is None}  # these may have gained a default
+        new = [[*p[:2], None] if p[0] in required else p for p in parameters(thing)]
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional and all(p in new for p in old), name
         assert all(p[2] is not None for p in new if p not in old), name
