@@ -243,7 +243,7 @@ def flax_model():
     )
 
 
-@pytest.mark.parametrize("make", [equinox_model, flax_model])
+@pytest.mark.parametrize("make", cases([equinox_model, flax_model], slow=[flax_model]))
 def test_a_model_is_a_starting_point(make):
     def loss(model):
         return (model(jnp.ones(2))[0] - 3) ** 2

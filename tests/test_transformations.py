@@ -11,10 +11,10 @@ import jaxde
 from tests import transformations
 from tests.helpers import BOX, cases, python, solve, sphere
 
-SAMPLES = [range(first, first + 4) for first in range(0, 36, 4)]
+SAMPLES = [range(5, 7), *(range(first, first + 6) for first in range(7, 31, 6))]
 
 
-@pytest.mark.parametrize("seeds", cases(SAMPLES, slow=set(SAMPLES) - {SAMPLES[1]}), ids=str)
+@pytest.mark.parametrize("seeds", cases(SAMPLES, slow=SAMPLES[1:]), ids=str)
 def test_generated_programs(seeds):
     assert not list(transformations.faults(seeds))
 

@@ -146,13 +146,10 @@ def test_every_point_is_the_plain_versions(case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "options"),
-    [
-        (12, {}),
-        pytest.param(4, {"integers": [True, False, False, False]}, marks=pytest.mark.slow),
-        pytest.param(8, {"constraints": lambda x: x[0] - 1}, marks=pytest.mark.slow),
-    ],
+    [(12, {}), (4, {"integers": [1, 0, 0, 0]}), (8, {"constraints": lambda x: x[0] - 1})],
     ids=["auto-plain", "auto-integers", "auto-constraints"],
 )
 def test_every_batch_of_auto_goes_where_the_plain_schedule_says(dim, options):

@@ -14,7 +14,7 @@ import jaxde
 from jaxde.backend.jaxprs import equations
 from tests.helpers import Recorder, assert_same, cases
 
-QUICK = "auto", "dn-dade", "nmside", "jso"  # one of each kind of loop; `-m slow` takes the others
+QUICK = "auto", "dn-dade", "jso"  # `-m slow` takes the others
 NAMES = jaxde.algorithms.names()
 pytestmark = pytest.mark.parametrize("name", cases(NAMES, slow=set(NAMES) - set(QUICK)))
 

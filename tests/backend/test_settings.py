@@ -49,6 +49,7 @@ def test_every_way_in(setting):
     chex.assert_trees_all_close(found, expected)
 
 
+@pytest.mark.slow
 def test_set_for_the_whole_process_and_its_threads():
     code = """if True:
         import jax, jaxde
@@ -100,6 +101,7 @@ def test_x64_as_a_context_round_a_jitted_host_solve():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_other_generators_give_the_same_runs_in_every_layout():
     def run(key, **options):
         return solve(sphere, seed=key, runs=3, max_evals=90, **options).x

@@ -85,6 +85,7 @@ def with_slope(factor):
     return same
 
 
+@pytest.mark.slow
 def test_each_objective_has_its_own_rule_beside_a_loop():
     def slope(factor):
         def fun(x, c):

@@ -137,6 +137,7 @@ def test_a_polish_by_differences():
     )
 
 
+@pytest.mark.slow
 def test_compat_sends_constraints_to_the_workers():
     here = os.getpid()
     rule = optimize.NonlinearConstraint(lambda x: float(os.getpid() == here), -1, 0.5)

@@ -156,6 +156,7 @@ def test_the_table_and_the_plots():
         fit().result.plot()
 
 
+@pytest.mark.slow
 def test_a_jitted_host_fit_within_a_context_of_x64():
     code = """if True:
         import jax, jaxde, numpy as np

@@ -90,6 +90,7 @@ def test_run_keys_in_numpy_are_jaxs(runs):
     np.testing.assert_array_equal(run_keys_on_host(seed, runs), run_keys(seed, runs))
 
 
+@pytest.mark.slow
 def test_results_match_those_with_threefry_bits(monkeypatch):
     def errors():
         compilation._recalled.cache_clear()
