@@ -3,6 +3,8 @@
 python -m bench.accelerator counts [NAME ...]     steps in sequence, and rows computed
 python -m bench.accelerator launches [NAME ...]   kernels a step; needs jax[cuda13], but no GPU
 python -m bench.accelerator times [NAME ...]      wall times on the device that JAX finds
+
+The name "wide" stands for the default on 1,000 variables, in one run with width=1024.
 """
 
 import argparse
@@ -32,6 +34,9 @@ _A100 = """platform_name: "CUDA" device_description_str: "A100" gpu_device_info 
 
 def solve(name: str, fun: Any, dim: int, seed: Any = 0, **options: Any) -> Any:
     options = {"runs": RUNS, "max_evals": EVALS, "batching": "vmap", **options}
+    if name == "wide":  # the default on one wide run
+        options |= {"runs": None, "width": 1024, "gradient": False}
+        return jaxde.minimize(fun, x0=np.zeros(1000), seed=seed, **options)
     return jaxde.minimize(fun, [(-5.0, 10.0)] * dim, algorithm=name, seed=seed, **options)
 
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxde
 from jaxde.algorithms import get
+from jaxde.algorithms.auto.schedule import DESCENT
 from jaxde.algorithms.strategies.sampling import by_rank, deviates
 from jaxde.numerics.random import Stream
 from tests.helpers import assert_same, cases, sphere, stream
@@ -109,8 +110,18 @@ def test_the_default_grows_its_scale_among_many_variables():
 
 
 @pytest.mark.slow
-def test_the_default_gains_from_wide_batches():
+def test_the_default_gives_up_a_gradient_that_is_zero():
+    solver = jaxde.Solver("auto", x0=np.full(300, 3.0), max_evals=6400)
+    state = solver.init()
+    for _ in range(80):
+        state = solver.step(state, lambda x: jnp.round(x).sum() ** 2)
+    assert 2 <= state.algorithm.runs[DESCENT] < 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", [True, False])
+def test_the_default_gains_from_wide_batches(gradient):
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(30, 30)))[0]
-    options = {"width": 2048, "gradient": False, "max_generations": 400, "target": 1e-8}
+    options = {"width": 2048, "gradient": gradient, "max_generations": 400, "target": 1e-8}
     found = jaxde.minimize(lambda x: jnp.abs((x - 2) @ rotation).sum(), [(-5, 5)] * 30, **options)
-    assert found.fun <= 1e-8
+    assert found.fun <= 1e-8 and found.nfev > 2000 * found.nit

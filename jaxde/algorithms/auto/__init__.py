@@ -4,7 +4,16 @@ import functools
 from typing import Any
 
 from jaxde.algorithms.auto.portfolio import Portfolio
-from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL, Shares
+from jaxde.algorithms.auto.schedule import (
+    AXES,
+    CLASSIC,
+    DE,
+    DESCENT,
+    LARGE,
+    SMALL,
+    USUAL_WIDTH,
+    Shares,
+)
 from jaxde.algorithms.auto.wide import WidePortfolio
 from jaxde.algorithms.cma_es import CMAES
 from jaxde.algorithms.cr_fm_nes import CRFMNES
@@ -16,7 +25,6 @@ from jaxde.local.searches import Local
 _LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
 _SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
 _RICH = 50, 400  # evaluations a variable, from each of which batches above 200 variables double
-_USUAL = 64  # rows, the most that the shares were chosen for
 _MANY = 20  # variables, from which a long run's batches are twice as wide
 _FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compiling that
 _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
@@ -132,8 +140,12 @@ class Auto(Algorithm):
         }
         shares = self.descent_share, self.small_share, self.de_share, self.large_share, self.classic
         # A wider batch lets the strategies converge in fewer steps, but not a DE.
-        maturity = min(1.0, evals / (_MATURE * task.dim)) * min(1.0, _USUAL / (task.width or 1))
-        wide = functools.partial(WidePortfolio, anchored=task.starts == 1, bounded=task.bounded)
+        maturity = min(1.0, evals / (_MATURE * task.dim)) * min(
+            1.0, USUAL_WIDTH / (task.width or 1)
+        )
+        wide = functools.partial(
+            WidePortfolio, anchored=task.starts == 1, bounded=task.bounded, full=bool(task.width)
+        )
         return (Portfolio if modest else wide)(
             population=self.population or self.default_population(task),
             shares=Shares(*shares, maturity=maturity),

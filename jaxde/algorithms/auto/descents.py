@@ -76,13 +76,15 @@ class DescentSearch(Search):
         if ctx.tol is not None:
             ending |= state.settled
         urgent = ending & self.is_unfinished(state, ctx)
-        alone = self._is_crawling(state, ctx) if plan.extra_rows else urgent
+        alone = self._is_crawling(state, ctx) & plan.solo if plan.extra_rows else urgent
         search = jnp.where(state.opening | alone, DESCENT, state.search)
         room = ctx.remaining >= 2 * plan.local.gradients
         search = jnp.where((search == DESCENT) & ~room, CLASSIC, search)
         due = search == DESCENT
         if plan.extra_rows:
-            due |= room & (urgent | (state.spent[DESCENT] < plan.shares.descent * ctx.progress))
+            due |= room & (
+                urgent | (state.spent[DESCENT] < plan.descent_share(state) * ctx.progress)
+            )
         return state._replace(search=search, sloped=due)
 
     def _is_crawling(self, state: State, ctx: Context) -> Array:

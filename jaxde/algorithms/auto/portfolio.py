@@ -15,7 +15,16 @@ from jaxde.algorithms.auto.classic import ClassicSearch
 from jaxde.algorithms.auto.descents import DescentSearch
 from jaxde.algorithms.auto.evolution import EvolutionSearch
 from jaxde.algorithms.auto.regimes import StrategySearch
-from jaxde.algorithms.auto.schedule import ACCOUNTS, CLASSIC, DESCENT, RIVALS, SMALL, Claims, Shares
+from jaxde.algorithms.auto.schedule import (
+    ACCOUNTS,
+    CLASSIC,
+    DESCENT,
+    RIVALS,
+    SMALL,
+    USUAL_WIDTH,
+    Claims,
+    Shares,
+)
 from jaxde.algorithms.auto.search import Search, Turn
 from jaxde.algorithms.auto.search import State as State  # pickles name it here
 from jaxde.core.fitness import Population
@@ -54,13 +63,22 @@ class Portfolio(Algorithm):
         alone = self.local.differences or self.local.residuals or DESCENT not in self.searches
         return 0 if alone else self.local.rows
 
+    @property
+    def solo(self) -> bool:
+        """Whether a descent may take a step by itself, which would leave a wide batch empty."""
+        return not self.extra_rows or self.width <= USUAL_WIDTH
+
+    def descent_share(self, state: State) -> ArrayLike:
+        """Of the budget, up to which descents join the others' batches."""
+        return self.shares.descent
+
     def sample(self, ctx: Context) -> Array:
         assert self.population is not None
         return sample_by_magnitude(ctx.rng, ctx.space, self.population)
 
     def init(self, population: Population, ctx: Context) -> State:
         zeros, worst = jnp.zeros(len(ACCOUNTS), ctx.space.dtype), population.fitness[0].only(False)
-        opening = jnp.asarray(self.shares.descent > 0) & (DESCENT in self.searches)
+        opening = jnp.asarray(self.shares.descent > 0) & (DESCENT in self.searches and self.solo)
         own = dict.fromkeys(kind.field for kind in self._kinds)
         own |= {search.field: search.start(population, ctx) for search in self._searches}
         return State(

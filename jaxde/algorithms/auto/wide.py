@@ -100,6 +100,16 @@ class WidePortfolio(Portfolio):
 
     anchored: bool = False  # the strategy starts at x0
     bounded: bool = True
+    full: bool = False  # the user has asked for this width
+
+    @property
+    def solo(self) -> bool:
+        return not (self.full and self.extra_rows)
+
+    def descent_share(self, state: State) -> Array:
+        """Next to none once the gradient has been tried, and was zero or not finite."""
+        useless = (state.runs[DESCENT] >= 2) & jnp.all(state.descents.gradient == 0)
+        return self.shares.descent * jnp.where(useless, 0.01, 1)
 
     def _weights(self, state: State, ctx: Context) -> Array:
         shares, records, ours = self.shares, state.records, state.records[SMALL]
