@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.algorithms.noisy import Noisy
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.space import Space
 from jaxde.evaluate.evaluator import Evaluator
@@ -80,7 +81,8 @@ def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> s
     # The best point may come from a batch of another shape, which rounds differently.
     scale = np.nan_to_num(np.abs(first), posinf=0) + np.arange(len(first))
     points: list[Any] = [(None, first, 100 * eps if stored.lineage is None else eps**0.5, 0)]
-    if not runner.evaluator.noisy:
+    # Under noise the best value is a mean, or not yet known.
+    if not (runner.evaluator.noisy or isinstance(runner.job.algorithm, Noisy)):
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
     for x, fitness, rtol, atol in points:
         found, residuals = _evaluated(runner, run, x)
