@@ -24,9 +24,10 @@ from jaxde.numerics.rows import put
 
 # A search's weight beside the strategy's, at the default shares: while it trails, and while its
 # record is the best.
-_WEIGHTS = {DESCENT: (0.15, 0.15), DE: (0.01, 1), AXES: (0.002, 1), CLASSIC: (0.01, 1)}
+_WEIGHTS = {DESCENT: (0.15, 0.15), DE: (0.005, 1), AXES: (0.002, 8), CLASSIC: (0.005, 1)}
+_HEAD_START = 0.25  # of the budget, in which the axes cannot lead: on a bowl they begin faster
 _CLEAR = 0.2  # of all that the strategy has gained
-_SEPARABLE = 0.1  # that of the axes while they trail, if the variables do not seem to interact
+_SEPARABLE = 0.04  # that of the axes while they trail, if the variables do not seem to interact
 # From this share of the budget on, σ must fall: by a factor of 100, or as fast as on a bowl.
 _COOLING, _COOLED, _ON_A_BOWL = 0.6, 100, 0.12
 
@@ -117,6 +118,7 @@ class WidePortfolio(Portfolio):
         if state.axes is not None:
             # They work on the best point, and so always hold the record. They need a clear lead.
             clear = ours.gain(records[AXES]) > _CLEAR * records[CLASSIC].gain(ours)
+            clear &= ctx.progress > _HEAD_START
             leading |= clear & state.axes.promising & (ACCOUNTS == AXES)
         if self.noisy:  # a record is only luck
             leading &= False
