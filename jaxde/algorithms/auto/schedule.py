@@ -27,7 +27,7 @@ ACCOUNTS = np.arange(len(_FACTORS), dtype=np.int32)
 RIVALS = np.isin(ACCOUNTS, (DE, LARGE, CLASSIC))
 USUAL_WIDTH = 64  # rows, the most that the shares were chosen for
 _CONSTRAINED = 2  # for the descents: nothing else converges as fast on active constraints
-_INTEGERS = {AXES: 10, CLASSIC: 12}  # descents and strategies are blind between integral numbers
+_INTEGERS = {AXES: 10, CLASSIC: 12}  # descents and strategies are blind between whole numbers
 _FOR_TOL = 5  # for the DE whose convergence `tol` waits for
 _GROWTH = 3  # L-SRTDE's share grows by this power of the variables, from 10 (16 with `tol`) to 30
 
