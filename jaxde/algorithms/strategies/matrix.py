@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.algorithms.strategies.box import into_box, out_of_box
+from jaxde.algorithms.strategies.sampling import normal_length
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
@@ -141,7 +142,7 @@ class Strategy(NamedTuple):
         keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
         shape = keep * self.shape + rates.rank_mu / 2 * self.stretch
         shape = barrier(shape + rates.rank_one / 2 * path[:, None] * along[None])
-        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        expected = normal_length(dim)
         growth = rates.path / rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1)
         # The shape keeps a unit size, and sigma takes the rest: neither can then overflow.
         size = barrier(jnp.sqrt(jnp.sum(shape**2) / dim))

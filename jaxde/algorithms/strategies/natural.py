@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.algorithms.strategies.box import into_box, out_of_box
-from jaxde.algorithms.strategies.sampling import by_rank, deviates, mirrored, paired
+from jaxde.algorithms.strategies.sampling import by_rank, deviates, mirrored, normal_length, paired
 from jaxde.core.fitness import Fitness
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
@@ -110,7 +110,7 @@ class Natural(NamedTuple):
 
         pulls = product(barrier(jnp.stack([paired(plain)[0], paired(far)[0]])), z)
         path = barrier(_followed(self.path, rates.path, rates.mass, pulls[0]))
-        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        expected = normal_length(dim)
         speed = jnp.sqrt(jnp.sum(path**2)) / expected
         rate = jnp.where(speed >= 1, 1, jnp.where(speed >= 0.1, rates.stalling, rates.converging))
         difference, weights = barrier(paired(jnp.where(speed >= 1, far, plain)))

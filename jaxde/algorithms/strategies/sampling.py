@@ -1,5 +1,7 @@
 """Mirrored samples, and the weights that their ranks earn."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,3 +65,8 @@ def paired(weights: Array) -> tuple[Array, Array]:
     """For each pair, the difference and the sum of its two weights."""
     plus, minus = jnp.pad(weights, (0, len(weights) % 2)).reshape(2, -1)
     return plus - minus, plus + minus
+
+
+def normal_length(dim: int) -> float:
+    """The expected length of a standard normal vector, by the usual series."""
+    return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
