@@ -52,7 +52,9 @@ def crfmnes(task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
     def value(x: np.ndarray) -> float:
         return float(fun(x[:, 0], *keys))
 
-    method = CRFMNES(len(task.x0), value, task.x0[:, None].copy(), task.scale, MEMBERS, seed=seed)
+    # It has no bounds here, and would check each coordinate against them in a Python loop.
+    options = {"seed": seed, "use_constraint_violation": False}
+    method = CRFMNES(len(task.x0), value, task.x0[:, None].copy(), task.scale, MEMBERS, **options)
     for generation in range(task.evals // MEMBERS):
         keys[:] = [jax.random.key(1000 * seed + generation)] if task.score else []
         method.one_iteration()

@@ -120,6 +120,8 @@ class Solver:
         scale: the standard deviation of the first points round ``x0``.
         width: about how many rows a batch has.
         chunk: the most points that ``step`` evaluates at once.
+        has_aux: ``step``'s function returns ``(value, aux)``. A state has no room for the aux: for
+            that of the best point, call the function on ``result(state).x``.
         gradient: False keeps ``step`` from differentiating its function.
 
     >>> solver = Solver("jde", [(-5, 5)] * 3, max_evals=5000)
@@ -152,13 +154,14 @@ class Solver:
         scale: PyTree = None,
         width: int | None = None,
         chunk: int | None = None,
+        has_aux: bool = False,
         gradient: bool = True,
     ) -> None:
         refuse_fork()
         self._args, self._constraints = as_args(args), as_list(constraints)
         self._simulations: list[Simulation] = []
         self._warned, self._noisy = False, as_noise(noisy)
-        self._chunk, self._gradient = as_chunk(chunk), bool(gradient)
+        self._chunk, self._has_aux, self._gradient = as_chunk(chunk), bool(has_aux), bool(gradient)
         with shielded() as theirs:
             self._domain = domain = domain_around(bounds, integers, x0, scale)
             assembly = Assembly(domain, theirs, stepwise=theirs.disable_jit)
@@ -190,7 +193,8 @@ class Solver:
             space = fields["_job"].space
             written = np.stack([space.lower, space.upper, space.low, space.high])
             fields["_domain"] = Domain(space, fields.pop("_structure"), None, written)
-        vars(self).update({"_chunk": None, "_gradient": True, **fields}, _simulations=[])
+        later = {"_chunk": None, "_has_aux": False, "_gradient": True}
+        vars(self).update(later | fields, _simulations=[])
         self._job = self._job.replace(warm=True)
 
     def init(self, seed: Seed = 0) -> State:
@@ -283,7 +287,7 @@ class Solver:
         stepwise: bool,
     ) -> Evaluator:
         assembly = Assembly(self._domain, settings, stepwise, self._simulations, self._chunk, rows)
-        form = Form(fun is not NOBODY and self._noisy, gradient=self._gradient)
+        form = Form(fun is not NOBODY and self._noisy, self._has_aux, self._gradient)
 
         def assembled() -> Evaluator:
             return assembly.evaluator(fun, args, self._constraints, self._args, form=form)

@@ -25,8 +25,8 @@ def noticed(copy: Path, algorithm: str, file: str, old: str, new: str) -> bool:
     if old not in source:
         raise SystemExit(f"{file} no longer holds {old!r}: update scripts/mutants.txt")
     path.write_text(source.replace(old, new, 1), encoding="utf-8")
-    tests = ["tests/algorithms/test_plain_versions.py", "-n0", "-m", "", "-x", "--tb=line"]
-    tests += ["-k", f"[{algorithm}-"]
+    tests = [f"tests/algorithms/test_{part}.py" for part in ("plain_versions", "strategies")]
+    tests += ["-n0", "-m", "", "-x", "--tb=line", "-k", f"[{algorithm}-"]
     done = subprocess.run(
         [sys.executable, "-B", "-m", "pytest", *tests],
         cwd=copy,

@@ -48,3 +48,15 @@ def test_parameters_may_change_and_the_box_may_grow(state):
     solver = pickle.loads(pickle.dumps(solver))
     assert solver.step(jax.device_get(state), sphere).nfev == 200
     assert solver.ask(jax.tree.map(lambda a: np.stack([a, a]), state))[0].shape == (2, 100, 2)
+
+
+@pytest.mark.parametrize("form", [lambda fun: fun, jaxde.host])
+def test_a_function_with_aux_takes_the_same_steps(form):
+    plain, paired = (
+        jaxde.Solver("de", [(-5, 5)] * 2, width=8, has_aux=has_aux) for has_aux in (False, True)
+    )
+    pair = form(lambda x: (x[0] + x[1], {"first": x[0]}))
+    expected = plain.step(plain.init(), lambda x: x[0] + x[1])
+    assert paired.result(paired.step(paired.init(), pair)).fun == plain.result(expected).fun
+    with pytest.raises(TypeError, match="has_aux=True"):
+        plain.step(plain.init(), pair)

@@ -21,10 +21,8 @@ from jaxde.evaluate.host.function import Host, host
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.traced.batched import Batched, TracedBatches
 from jaxde.evaluate.traced.function import Traced
-from jaxde.evaluate.traced.tracer import Form, Tracer, UntraceableError
+from jaxde.evaluate.traced.tracer import PLAIN, Form, Tracer, UntraceableError
 from jaxde.variables.bounds import Domain
-
-_PLAIN = Form()
 
 
 class Assembly:
@@ -83,7 +81,7 @@ class Assembly:
         return TracedBatches(traces)
 
     def _bind(
-        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = PLAIN
     ) -> Function | Call:
         if isinstance(fun, Host):
             if fun.with_constraints and role != "objective":
@@ -133,7 +131,7 @@ class Assembly:
         constraints: ConstraintsLike,
         constraint_args: tuple[Any, ...],
         offset: float = 0.0,
-        form: Form = _PLAIN,
+        form: Form = PLAIN,
     ) -> Evaluator:
         """Everything traced or bound. Without ``fun``, the caller evaluates."""
         bound = None if fun is NOBODY else self._bind("objective", fun, args, form)

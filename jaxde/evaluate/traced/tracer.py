@@ -52,7 +52,7 @@ class Form(NamedTuple):
     rows: int | None = None  # of a batched function
 
 
-_PLAIN = Form()
+PLAIN = Form()
 
 
 class Tracer:
@@ -118,7 +118,7 @@ class Tracer:
             raise
 
     def repeatable(
-        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = PLAIN
     ) -> tuple[Traced, bool]:
         """The traced function, and whether a second trace, where one is due, agrees with it."""
         if not callable(fun):
@@ -136,7 +136,7 @@ class Tracer:
         return first, False
 
     def __call__(
-        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = _PLAIN
+        self, role: str, fun: Callable[..., Any], args: tuple[Any, ...], form: Form = PLAIN
     ) -> Traced:
         traced, repeats = self.repeatable(role, fun, args, form)
         if not repeats:
