@@ -25,11 +25,13 @@ from jaxde.numerics.rows import put
 # A search's weight beside the strategy's, at the default shares: while it trails, and while its
 # record is the best.
 _WEIGHTS = {DESCENT: (0.15, 0.15), DE: (0.005, 1), AXES: (0.002, 8), CLASSIC: (0.005, 1)}
+_WARMING = 0.04  # of the budget, in which nothing leads
 _HEAD_START = 0.25  # of the budget, in which the axes cannot lead: on a bowl they begin faster
 _CLEAR = 0.2  # of all that the strategy has gained
 _SEPARABLE = 0.04  # that of the axes while they trail, if the variables do not seem to interact
 # From this share of the budget on, σ must fall: by a factor of 100, or as fast as on a bowl.
 _COOLING, _COOLED, _ON_A_BOWL = 0.6, 100, 0.12
+_COLD = 0.003  # of the first σ. One that has fallen so far by itself is left alone
 
 
 class Run(NamedTuple):
@@ -90,6 +92,7 @@ class NaturalSearch(Search):
         fastest = _ON_A_BOWL * self.plan.width / ctx.space.dim
         rate = jnp.minimum(math.log(_COOLED) * cost / (1 - _COOLING), fastest)
         due = (ctx.progress > _COOLING) & (jnp.mean(new.path**2) < 1)  # unless the mean travels
+        due &= new.sigma > _COLD
         return jnp.where(due, jnp.minimum(new.sigma, old.sigma * jnp.exp(-rate)), new.sigma)
 
 
@@ -120,8 +123,8 @@ class WidePortfolio(Portfolio):
             clear = ours.gain(records[AXES]) > _CLEAR * records[CLASSIC].gain(ours)
             clear &= ctx.progress > _HEAD_START
             leading |= clear & state.axes.promising & (ACCOUNTS == AXES)
-        if self.noisy:  # a record is only luck
-            leading &= False
+        # Under noise a record is only luck. At first the strategy's samples are worse than its mean.
+        leading &= (ctx.progress > _WARMING) & (not self.noisy)
         table = [
             _WEIGHTS.get(a, (1, 1)) if a in self.searches else (0, 0) for a in ACCOUNTS.tolist()
         ]
@@ -139,6 +142,7 @@ class WidePortfolio(Portfolio):
         trailing, ahead = np.array(table, relative.dtype).T
         factors = jnp.where(leading, ahead, trailing)
         if state.axes is not None:  # a bowl is separable too, and the strategy solves it sooner
-            worth = state.axes.promising & (ACCOUNTS == AXES)
+            helping = state.axes.fruitless < ctx.space.dim / 4
+            worth = state.axes.promising & helping & (ACCOUNTS == AXES)
             factors = jnp.where(worth, jnp.maximum(factors, _SEPARABLE), factors)
         return relative * factors
