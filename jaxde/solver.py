@@ -79,8 +79,8 @@ def _step(
         outside = Answer(values)
     elif values is not None and outside is not None:  # a host constraint may have barred a point
         outside = outside._replace(value=jnp.where(outside.value == jnp.inf, jnp.inf, values))
-    state, asked = exchange.step(job, evaluator, state, _asked(state), outside)
-    return state._replace(asked=asked)
+    state = exchange.tell(job, evaluator, state, _asked(state), outside)
+    return state._replace(asked=exchange.ask(job, len(_asked(state).x), state))
 
 
 @_compiled

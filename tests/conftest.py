@@ -19,6 +19,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXDE_TEST_CACHE"] = folder.name
+    os.environ["JAXDE_CACHE"] = os.environ["JAXDE_TEST_CACHE"]  # and never the user's own
     for name, value in {
         "jax_compilation_cache_dir": os.environ["JAXDE_TEST_CACHE"],
         "jax_persistent_cache_min_compile_time_secs": 0.2,

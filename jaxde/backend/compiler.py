@@ -3,21 +3,23 @@
 import contextlib
 import gc
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
 from jaxde.backend import layout
-from jaxde.backend.jaxprs import Jaxpr, equations, extent
+from jaxde.backend.jaxprs import equations, has_long_sums
 from jaxde.backend.layout import Layout
 
 _MOST_UNROLLED = 1800  # equations; a longer program only gets slower by unrolling its loops
-_SHORT_SUM = 4096  # terms, which need no pairwise summation to stay accurate
+
+_local = threading.local()
 
 
 @contextlib.contextmanager
-def _no_collections() -> Iterator[None]:
+def no_collections() -> Iterator[None]:
     """Tracing makes so many objects that Python would spend a quarter of it looking for cycles."""
     was_on = gc.isenabled()
     gc.disable()
@@ -28,39 +30,64 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
-def _terms(equation: Any) -> int:
-    """How many numbers an operation adds up for each of its results."""
-    name, params = equation.primitive.name, equation.params
-    if name.startswith("dot"):
-        summed = params["dimension_numbers"][0][0]
-        return math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-    if name.startswith("cum"):
-        return equation.invars[0].aval.shape[params["axis"]]
-    reduces = name.startswith(("reduce", "conv_"))
-    return reduces * extent(equation) // max(1, extent(equation, equation.outvars))
+def _setting(name: str, value: object) -> contextlib.AbstractContextManager[Any]:
+    """One of JAX's settings for this thread alone, if it has such a one."""
+    settings = getattr(getattr(jax, "_src", None), "config", None)
+    context: Any = getattr(settings, name, None)
+    return context(value) if callable(context) else contextlib.nullcontext()
 
 
-def _options(jaxpr: Jaxpr, tuned: bool, optimise: bool) -> dict[str, str | int | bool]:
-    unrolled = tuned and sum(1 for _ in equations(jaxpr)) <= _MOST_UNROLLED
+@contextlib.contextmanager
+def kept_by_us() -> Iterator[None]:
+    """What is lowered in here stays out of JAX's cache, from which it could not enter ours."""
+    _local.kept = True
+    try:
+        yield
+    finally:
+        _local.kept = False
+
+
+def _options(tuned: bool, level: int, long_sums: bool) -> dict[str, str | int | bool]:
     options: dict[str, str | int | bool] = {
         "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot sit inside a kernel
         "xla_cpu_prefer_vector_width": 512 if tuned else 256,
-        "xla_backend_optimization_level": (3 if unrolled else 1) * optimise,  # 1 takes half as long
+        "xla_backend_optimization_level": level,
         "xla_cpu_parallel_codegen_split_count": 2,
     }
-    if all(_terms(equation) <= _SHORT_SUM for equation, _ in equations(jaxpr)):
+    if not long_sums:
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
-def compiled(jitted: Any, args: tuple[Any, ...], chosen: Layout, optimise: bool = True) -> Any:
-    """The executable of a jitted function for these shapes. Only fused layouts get options."""
-    with layout.using(chosen), _no_collections():
-        traced = jitted.trace(*args)
-        lowered = traced.lower()
-    return lowered.compile(_options(traced.jaxpr, chosen.tuned, optimise) if chosen.fused else None)
+class Lowered:
+    """A jitted function, traced for these shapes in a layout. Any thread may then compile it."""
+
+    def __init__(self, jitted: Any, args: tuple[Any, ...], chosen: Layout) -> None:
+        # Tracebacks would be half of the program's bytes, and name the user's files.
+        with layout.using(chosen), no_collections(), _setting("traceback_in_locations_limit", 0):
+            traced = jitted.trace(*args)
+            self._lowered, self._layout = traced.lower(), chosen
+        self._kept = getattr(_local, "kept", False)
+        self.long_sums = has_long_sums(traced.jaxpr)
+        self.is_short = sum(1 for _ in equations(traced.jaxpr)) <= _MOST_UNROLLED
+
+    def compiled(self, optimise: bool = True, unroll: bool = False, long_sums: bool = False) -> Any:
+        """Its executable. Only fused layouts get options, on which rounding can depend."""
+        tuned, options = self._layout.tuned, None
+        if self._layout.fused:
+            level = (3 if unroll and tuned else 1) * optimise  # 1 takes half as long as 3
+            options = _options(tuned, level, long_sums or self.long_sums)
+        never = _setting("persistent_cache_min_compile_time_secs", math.inf)
+        with never if self._kept else contextlib.nullcontext():
+            return self._lowered.compile(options)
+
+
+def compiled(jitted: Any, args: tuple[Any, ...], chosen: Layout, long_sums: bool = False) -> Any:
+    """The executable of a program that stands alone."""
+    lowered = Lowered(jitted, args, chosen)
+    return lowered.compiled(unroll=lowered.is_short, long_sums=long_sums)
 
 
 def scratch_bytes(executable: Any) -> int:

@@ -22,6 +22,8 @@ except ImportError:  # an error then points to our line, and not to the user's
 
 __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "jaxprs_in_params"]
 
+SHORT_SUM = 4096  # terms
+
 # Given an equation's number, the equation and its inputs, a rule gives the outputs.
 Rule = Callable[[int, JaxprEqn, list[Any]], Sequence[Any]]
 
@@ -39,6 +41,23 @@ def extent(equation: JaxprEqn, variables: Sequence[Any] = ()) -> int:
     """The number of entries in the largest array that an equation touches, or of these."""
     variables = variables or (*equation.invars, *equation.outvars)
     return max((math.prod(getattr(v.aval, "shape", ())) for v in variables), default=0)
+
+
+def _terms(equation: Any) -> int:
+    """How many numbers an operation adds up for each of its results."""
+    name, params = equation.primitive.name, equation.params
+    if name.startswith("dot"):
+        summed = params["dimension_numbers"][0][0]
+        return math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    if name.startswith("cum"):
+        return equation.invars[0].aval.shape[params["axis"]]
+    reduces = name.startswith(("reduce", "conv_"))
+    return reduces * extent(equation) // max(1, extent(equation, equation.outvars))
+
+
+def has_long_sums(jaxpr: Any) -> bool:
+    """Whether one of its sums needs pairwise summation to stay accurate."""
+    return any(_terms(equation) > SHORT_SUM for equation, _ in equations(jaxpr))
 
 
 @functools.cache

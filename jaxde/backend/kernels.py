@@ -177,7 +177,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     return _Trace.of(loop, state).in_kernels(state, shortest=1)
 
 
-def once(condition: ArrayLike, fun: Callable[[T], T], value: T, inner: bool) -> T:
+def once(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
     trace = _Trace.of(fun, value)
 
@@ -187,8 +187,4 @@ def once(condition: ArrayLike, fun: Callable[[T], T], value: T, inner: bool) -> 
         tied = trace._replace(consts=consts)
         return ~due, (tied.as_it_is if trace.is_plain else tied.in_kernels)(pair[1])
 
-    def loop(pair: tuple[Any, T]) -> tuple[Any, T]:
-        return staged(jax.lax.while_loop)(lambda pair: pair[0], body, pair)
-
-    start = condition, value
-    return (loop(start) if inner else _Trace.of(loop, start).in_kernels(start, shortest=1))[1]
+    return staged(jax.lax.while_loop)(lambda pair: pair[0], body, (condition, value))[1]

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxde.backend import identity
+from jaxde.backend import identity, lasting
 from jaxde.backend.jaxprs import (
+    SHORT_SUM,
     ClosedJaxpr,
     Interpreter,
     Jaxpr,
@@ -24,6 +25,7 @@ from jaxde.backend.jaxprs import (
     equations,
     evaluate,
     extent,
+    has_long_sums,
     primitives_of,
 )
 from jaxde.backend.substitution import SLOW
@@ -32,6 +34,7 @@ _MOST_LITERALS = 256  # beyond this a program is an unrolled loop, which constan
 _KEPT = 128
 
 Place = tuple[int, int]  # of an equation, and of one of its inputs
+Transform = Callable[[Callable[..., Array]], Callable[..., Any]]
 
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -69,6 +72,10 @@ def _by_type(literals: dict[Place, Any]) -> list[dict[Place, Any]]:
     return list(groups.values())
 
 
+def _forward(total: Callable[..., Array]) -> Callable[..., Any]:
+    return lambda x, *rest: jax.jvp(lambda x: total(x, *rest), (x,), (x,))
+
+
 def _writes() -> None:
     from jax.experimental import io_callback
 
@@ -87,6 +94,8 @@ class Program:
         found = list(equations(jaxpr))
         self.work = sum(extent(equation) * repeats for equation, repeats in found)
         self.peak = max((extent(equation, equation.outvars) for equation, _ in found), default=0)
+        self._largest = max((extent(equation) for equation, _ in found), default=0)
+        self._lasting: dict[bool, str | None] = {}
         self._names = {equation.primitive.name for equation, _ in found}
         self.has_slow_functions = not self._names.isdisjoint(SLOW)
         self.has_own_rules = any(map(identity.has_rules, self._names))
@@ -94,6 +103,7 @@ class Program:
         self.draws = any(name.startswith(("random_", "threefry", "rng_")) for name in self._names)
         # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
         self.sequential = bool(jaxpr.effects and self._names & primitives_of(_writes))
+        self.has_effects = bool(jaxpr.effects) or any("callback" in name for name in self._names)
         self.explicit_axes = jax.sharding.get_abstract_mesh().explicit_axes
         data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
         self.specs = [v.aval.sharding.spec for v in data] + [PartitionSpec()] * len(places)
@@ -117,7 +127,7 @@ class Program:
         outputs = Interpreter(jaxpr, inputs).run(rule) if lifted else evaluate(jaxpr, inputs)
         return jnp.asarray(outputs[0])
 
-    def _traced(self, transform: Callable[[Callable[..., Array]], Callable[..., Any]]) -> Any:
+    def _traced(self, transform: Transform) -> Any:
         """A transformation of the sum over a batch, traced; None if JAX cannot make it."""
         jaxpr, leading = self.jaxpr, 1 + self.keyed
 
@@ -140,16 +150,37 @@ class Program:
 
     @functools.cached_property
     def _gradient(self) -> Any:
-        return self._traced(jax.grad)
+        return self._traced(jax.value_and_grad)
 
     def rules(self, derivatives: bool) -> object:
         """What the user's own rules make of a batch, and perhaps of its derivative along x."""
 
-        def forward(total: Callable[..., Array]) -> Callable[..., Any]:
-            return lambda x, *rest: jax.jvp(lambda x: total(x, *rest), (x,), (x,))
-
-        found = derivatives and (self._gradient or self._traced(forward))
+        found = derivatives and (self._gradient or self._traced(_forward))
         return identity.of_value(found or self._traced(lambda total: total))
+
+    def has_long_sums(self, derivatives: bool) -> bool:
+        """Whether it, or perhaps its gradient, needs pairwise summation."""
+        if self._largest <= SHORT_SUM:
+            return False
+        return has_long_sums((derivatives and self._gradient) or self.jaxpr)
+
+    def lasting_name(self, derivatives: bool) -> str | None:
+        """What any process knows it by; None if its compiled code must not be stored."""
+        if derivatives not in self._lasting:
+            self._lasting[derivatives] = self._named(derivatives)
+        return self._lasting[derivatives]
+
+    def _named(self, derivatives: bool) -> str | None:
+        lifted = {place for some in self.places for place in some}
+        if self.has_effects or self.explicit_axes:
+            return None
+        if "custom_vmap_call" in self._names or lasting.holds_data(self.jaxpr, lifted):
+            return None
+        whole = (derivatives and self._gradient) or self._traced(lambda total: total)
+        if whole is None or (self.has_own_rules and lasting.holds_data(whole)):
+            return None
+        code = lasting.code_of(whole)
+        return code and f"{self.portrait.form} {self.places} {self.keyed} {code}"
 
     @functools.cached_property
     def portrait(self) -> identity.Portrait:

@@ -6,6 +6,7 @@ ranks with NaN, and moves data between host and device.
 
 import contextlib
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -32,7 +33,10 @@ class Settings(NamedTuple):
     @classmethod
     def current(cls) -> Self:
         """Those of this thread."""
-        return cls._of(tuple([getattr(jax.config, name, usual) for name, usual in _USUAL]))
+        try:
+            return cls._of(_read(jax.config))
+        except AttributeError:
+            return cls._of(tuple([getattr(jax.config, name, usual) for name, usual in _USUAL]))
 
     @classmethod
     @functools.cache  # this runs several times for each batch of a host function
@@ -44,17 +48,23 @@ class Settings(NamedTuple):
         """The same precision and random numbers, with every check off."""
         return type(self)(*self[:4])
 
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        """Put these in force in this thread."""
-        with contextlib.ExitStack() as stack:
-            for name, value in _changes(self.current(), self):
-                stack.enter_context(getattr(jax, name)(value))
-            yield
+    def applied(self) -> contextlib.AbstractContextManager[Any]:
+        """A context that puts these in force in this thread. Enter it at once."""
+        contexts = [getattr(jax, name)(value) for name, value in _changes(self.current(), self)]
+        return contexts[0] if len(contexts) == 1 else _all_of(contexts)
 
 
 # A setting that this JAX lacks keeps its usual value.
 _USUAL = [(f"jax_{name}", value) for name, value in Settings()._asdict().items()]
+_read = operator.attrgetter(*dict(_USUAL))
+
+
+@contextlib.contextmanager
+def _all_of(contexts: list[Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for context in contexts:
+            stack.enter_context(context)
+        yield
 
 
 @functools.cache

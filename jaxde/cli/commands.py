@@ -1,4 +1,4 @@
-"""``jaxde list``, ``compare`` and ``reproduce``."""
+"""``jaxde list``, ``cache``, ``compare`` and ``reproduce``."""
 
 import functools
 import json
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxde
+from jaxde.storage import cache
 
 
 def list_names(options: Namespace) -> int:
@@ -20,6 +21,21 @@ def list_names(options: Namespace) -> int:
     for kind, items in names.items():
         lines = textwrap.wrap(" ".join(items), 96, break_on_hyphens=False)
         print(f"{kind}:", *lines, sep="\n  ")
+    return 0
+
+
+def show_cache(options: Namespace) -> int:
+    """Say where compiled programs are kept and how many, after removing them if asked."""
+    if (folder := cache.folder()) is None:
+        print("The cache is off.")
+        return 0
+    if options.action == "clear":
+        cache.clear(folder)
+    sizes = [status.st_size for status in cache.entries(folder).values()]
+    print(folder)
+    print(f"{len(sizes)} programs, {sum(sizes) / 1e6:.1f} MB of {cache.MOST_BYTES / 1e6:.0f}")
+    if cache.is_unsafe(folder):
+        print("It is not used: the folder must be your own, and only you may write to it.")
     return 0
 
 

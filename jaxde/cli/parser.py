@@ -107,4 +107,7 @@ def make_parser() -> argparse.ArgumentParser:
     listing = group.add_parser("list", help="list the algorithms and problems")
     listing.add_argument("--json", action="store_true", help="print one JSON object")
     listing.set_defaults(command=commands.list_names)
+    kept = group.add_parser("cache", help="show or clear the cache of compiled programs")
+    kept.add_argument("action", nargs="?", choices=["show", "clear"], default="show")
+    kept.set_defaults(command=commands.show_cache)
     return parser

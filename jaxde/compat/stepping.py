@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxde.backend import inline
 from jaxde.backend.meshes import no_mesh
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import exact_device, shielded
@@ -13,7 +14,8 @@ from jaxde.core.seeds import as_seed
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.request import make_job
-from jaxde.runtime.lanes import Lane, Runner
+from jaxde.runtime.hosted import HostRunner
+from jaxde.runtime.lanes import Lane
 from jaxde.runtime.placement import Placement
 from jaxde.variables.bounds import Domain
 
@@ -36,9 +38,11 @@ class Stepper:
                 warm=False,
             )
             large = (algorithm.population or 0) * domain.space.dim > _SMALL
-            placement = Placement((exact_device(),), 1, vmap=False, optimise=large)
+            placement = Placement(
+                (inline.instead_of(exact_device()),), 1, vmap=False, optimise=large
+            )
             evaluator = Evaluator(violated_outside=constrained)
-            self._runner = Runner(job, evaluator, as_seed(seed), placement)
+            self._runner = HostRunner(job, evaluator, as_seed(seed), placement)
             self._runner.ask(self._lane)
 
     def step(self, evaluate: Callable[[np.ndarray], Answer], instead: np.ndarray | None) -> Any:

@@ -1,7 +1,4 @@
-"""Ask and tell with one batch shape for all phases, for answers that come from outside.
-
-``Solver``, host functions and ``compat`` all move on by ``step``.
-"""
+"""Ask and tell with one batch shape for all phases, for answers that come from outside."""
 
 import functools
 from collections.abc import Callable
@@ -63,9 +60,10 @@ def ask_in(job: Job, rows: int, index: int, state: State) -> Ticket:
     return Ticket(jnp.pad(x, ((0, rows - len(x)), (0, 0)), mode="edge"), size)
 
 
-def _tell(
+def tell(
     job: Job, evaluator: Evaluator, state: State, asked: Ticket, outside: Answer | None
 ) -> State:
+    """Tell the rows that were asked, if any count, with what came from outside."""
     # In lock step every phase is computed, and they had better share one evaluation.
     shared = layout.current().lock_step
     found = evaluator(asked._replace(key=state.key), job.space, outside) if shared else outside
@@ -87,9 +85,6 @@ def _tell(
     return state
 
 
-def step(
-    job: Job, evaluator: Evaluator, state: State, asked: Ticket, outside: Answer | None
-) -> tuple[State, Ticket]:
-    """Tell the rows that were asked, if any count, with what came from outside. Then ask again."""
-    state = _tell(job, evaluator, state, asked, outside)
-    return state, _by_phase(job, functools.partial(ask_in, job, len(asked.x)), state)
+def ask(job: Job, rows: int, state: State) -> Ticket:
+    """The ticket of the state's own phase, padded to ``rows``."""
+    return _by_phase(job, functools.partial(ask_in, job, rows), state)

@@ -40,6 +40,11 @@ class Job(Struct):
 
         return not any(map(is_users, jax.tree.leaves(self.algorithm, is_users)))
 
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether some phase asks for them."""
+        return any(phase.gradient for phase in self.algorithm.phases())
+
     def worst(self, shape: tuple[int, ...] = ()) -> Fitness:
         """The fitness that every point beats."""
         zeros = jnp.zeros(shape, self.space.dtype)

@@ -3,6 +3,7 @@
 A call into JAX costs some microseconds for each array, and a step on a GPU a launch for each.
 """
 
+import functools
 import math
 from types import ModuleType
 from typing import Any
@@ -35,6 +36,26 @@ class Packing:
         self._others = sorted(
             set(range(len(kinds))) - {i for group in self._groups for i, _ in group}
         )
+
+    @property
+    def description(self) -> tuple[Any, ...]:
+        """All that it depends on."""
+        groups = tuple(map(tuple, self._groups))
+        return self._structure, *map(tuple, (self._shapes, self._dtypes, self._carriers)), groups
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Packing) and self.description == other.description
+
+    @functools.cached_property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Those of the packed arrays."""
+        sizes = [(sum(size for _, size in group),) for group in self._groups]
+        others = [(self._shapes[index], self._dtypes[index]) for index in self._others]
+        joined = zip(sizes, self._carriers, strict=True)
+        return [jax.ShapeDtypeStruct(*kind) for kind in (*joined, *others)]
 
     def pack(self, tree: object, xp: ModuleType = jnp) -> list[Any]:
         """With ``xp`` NumPy or JAX's. The leaves may have further leading axes."""

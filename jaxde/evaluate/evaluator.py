@@ -201,6 +201,15 @@ class Evaluator(Struct):
         """Whether JAX cannot evaluate runs side by side."""
         return any(program.sequential for program in self.programs)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether a call of theirs may be noticed, as a print would."""
+        return any(program.has_effects for program in self.programs)
+
+    def has_long_sums(self, derivatives: bool) -> bool:
+        """Whether any of them needs pairwise summation."""
+        return any(program.has_long_sums(derivatives) for program in self.programs)
+
     def differentiable(self) -> bool:
         """Whether a local search can use its gradient."""
         plain = self.gradient and not self.noisy and not self.on_host

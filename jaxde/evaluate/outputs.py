@@ -90,6 +90,9 @@ def traced(role: str, output: object, rows: int | None = None) -> Array:
 def numbers(role: str, output: object) -> np.ndarray:
     """What a Python function returned, as new floats. A masked entry is a NaN."""
 
+    if type(output) is np.ndarray and output.dtype.kind == "f":
+        return output.astype(float)
+
     def convert(part: Any) -> np.ndarray:
         if isinstance(part, list | tuple) and not all(isinstance(a, float) for a in part):
             items = [convert(item) for item in part]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -52,3 +53,22 @@ class Answer(NamedTuple):
                 with np.errstate(over="ignore"):
                     mine[rows] = theirs  # type: ignore[index]
         return self
+
+
+class Outline(NamedTuple):
+    """What the answers of some functions hold beside their values."""
+
+    constrained: bool
+    residuals: int
+    differentiable: bool = False
+
+    def shapes(self, ticket: Ticket) -> Answer:
+        """Those of the answer to a ticket."""
+        (n, dim), wish = ticket.x.shape, ticket.gradients if self.differentiable else None
+
+        def kind(present: object, *shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, ticket.x.dtype) if present else None
+
+        rows, m = wish.rows if wish else 0, self.residuals
+        values = kind(True, n), kind(self.constrained, n), kind(m, n, m)
+        return Answer(*values, kind(rows, rows, dim), kind(rows and m, rows, m, dim))

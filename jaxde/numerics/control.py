@@ -40,8 +40,8 @@ def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     now = layout.current()
     if now.lock_step:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), fun(value), value)
-    if now.fused:  # several kernels compile in parallel, and one runs faster
-        return kernels.once(condition, fun, value, inner=now.tuned)
+    if now.fused:
+        return kernels.once(condition, fun, value)
     return lax.cond(condition, fun, _same, value)
 
 
@@ -50,7 +50,7 @@ def either(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     now = layout.current()
     if now.lock_step:
         return jax.tree.map(lambda *all_: lax.select_n(index, *all_), *(f() for f in branches))
-    fused = [kernels.fused(lambda _, f=f: f(), inner=now.tuned) for f in branches]  # type: ignore[misc]
+    fused = [kernels.fused(lambda _, f=f: f(), inner=True) for f in branches]  # type: ignore[misc]
     return lax.switch(index, fused, ())
 
 

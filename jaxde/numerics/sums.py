@@ -33,6 +33,20 @@ def product(a: Array, b: Array) -> Array:
     return scan(add, jnp.zeros((len(a), wide.shape[1]), a.dtype), pairs)[0][:, : b.shape[1]]
 
 
+def cholesky(matrix: Array) -> Array:
+    """The upper factor, with a NaN if there is none. It stays within its kernel."""
+    if not layout.current().fused:
+        return jnp.linalg.cholesky(matrix).T
+    index = lax.iota(jnp.int32, len(matrix))
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = lax.dynamic_index_in_dim(rest, k, keepdims=False)
+        row = barrier(jnp.where(index >= k, row / jnp.sqrt(row[k]), 0))
+        return rest - row[:, None] * row[None], row
+
+    return scan(eliminate, matrix, index)[1]
+
+
 def any_fails(test: Callable[[Array], Array], x: Array) -> Array:
     """Whether some entry of a matrix fails a test."""
     # Rows are laid over each other first: summing each short row costs more than testing it.

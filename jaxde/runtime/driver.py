@@ -85,12 +85,15 @@ class Driver:
         quota, before, began = self.quota, lane.nfev, time.monotonic()
         if self.watch.callback:
             quota = min(quota, before / 4 + 1)  # so that it sees a short run too
-        with self.settings.applied():  # they do not follow into threads
-            self.runner.advance(lane, quota, self.deadline)
+        self.runner.advance(lane, quota, self.deadline)
         spent, took = lane.nfev - before, time.monotonic() - began
         self.quota = max(1.0, min(spent * seconds / max(took, 1e-9), 8 * max(spent, self.quota)))
         if not self.watch.intervenes:
             self.runner.compiled.quota = self.quota
+
+    def _in_thread(self, lane: Lane, seconds: float) -> None:
+        with self.settings.applied():  # they do not follow into threads
+            self._advance(lane, seconds)
 
     def _result(self, lanes: list[Lane]) -> Result:
         parts = self.finished + self.runner.results(lanes)
@@ -113,7 +116,7 @@ class Driver:
         seconds = max(_SHORTEST_CALL, interval * self.threads / len(lanes))
         while not self.stopped and (going := [lane for lane in lanes if lane.progress < 1]):
             if pool:
-                list(pool.map(lambda lane: self._advance(lane, seconds), going))
+                list(pool.map(lambda lane: self._in_thread(lane, seconds), going))
             else:
                 for lane in going:  # `map` would take the user's StopIteration for its own end
                     self._advance(lane, seconds)

@@ -1,5 +1,6 @@
 """Placing runs on devices."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,15 +8,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxde.backend import kernels
+from jaxde.algorithms.auto.portfolio import Portfolio
+from jaxde.backend import inline, kernels
+from jaxde.backend.jaxprs import SHORT_SUM
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout, local_devices
+from jaxde.backend.program import Program
 from jaxde.core import capacity
 from jaxde.engine.job import Job
 from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
 
 _COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
+MOST_SPLIT = 20_000  # batches
 _USUAL = 100  # rows. A wider batch pays with cheaper points
+
+_served: weakref.WeakKeyDictionary[Program, int] = weakref.WeakKeyDictionary()
 
 
 class Placement(NamedTuple):
@@ -30,6 +37,7 @@ class Placement(NamedTuple):
     vmap: bool
     spread: bool = False  # one run, whose evaluations the devices share
     optimise: bool = True  # whether a call does enough work for that to pay
+    split: bool = False  # the objective is compiled apart from the search
 
     @property
     def stacked(self) -> bool:
@@ -83,6 +91,21 @@ class Placement(NamedTuple):
         )
 
 
+def _is_short(job: Job, evaluator: Evaluator) -> bool:
+    """Whether it is the default's, and one loop would cost more to compile than it saves.
+
+    That also counts the earlier calls with this objective in this process.
+    """
+    method = job.algorithm
+    if type(method) is not Portfolio or evaluator.fun is None or evaluator.on_host:
+        return False
+    if evaluator.has_effects or max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
+        return False
+    batches = min(int(job.max_evals) // method.width, int(job.max_generations))
+    _served[evaluator.fun.program] = total = _served.get(evaluator.fun.program, 0) + batches
+    return total <= MOST_SPLIT
+
+
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
     """The placement of ``runs`` runs in this process."""
     devices = local_devices()[: 1 if evaluator.on_host or evaluator.sequential else None]
@@ -93,7 +116,11 @@ def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placemen
         return Placement(devices, 1, vmap=False, spread=True)
     devices = devices[:runs]
     if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
-        return Placement(devices, len(devices), vmap=False)
+        # Without kernels, a step's many operations would each be handed to a thread.
+        split = runs == 1 and kernels.AVAILABLE and _is_short(job, evaluator)
+        if split or evaluator.on_host:
+            devices = (inline.instead_of(devices[0]),)
+        return Placement(devices, len(devices), vmap=False, split=split)
     size = capacity.run_bytes(members, job.space.dim, itemsize)
     size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak
     most = max(1, capacity.memory() // (4 * size)) * len(devices)

@@ -15,8 +15,10 @@ from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime import placement
 from jaxde.runtime.driver import Driver, Watch
-from jaxde.runtime.lanes import Runner
+from jaxde.runtime.hosted import HostRunner
 from jaxde.runtime.resuming import Saver
+from jaxde.runtime.split import SplitRunner
+from jaxde.runtime.whole import WholeRunner
 from jaxde.storage.checkpoint import Origin
 
 _MOST_POPULATION = 2**28  # bytes
@@ -66,7 +68,9 @@ def search(
     with contextlib.ExitStack() as exits:
         if evaluator.hosted is not None:
             exits.callback(evaluator.hosted.finish)
-        runner = Runner(job, evaluator, seed, placement.choose(job, evaluator, len(own), batching))
+        place = placement.choose(job, evaluator, len(own), batching)
+        kind = HostRunner if evaluator.on_host else SplitRunner if place.split else WholeRunner
+        runner = kind(job, evaluator, seed, place)
         watch.compile_seconds = time.perf_counter() - began
         saver = None if watch.checkpoint is None else Saver(watch.checkpoint, runner, own, origin)
         try:

@@ -13,6 +13,7 @@ from jaxde.algorithms.noisy import Noisy
 from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.space import Space
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.runtime.hosted import HostRunner
 from jaxde.runtime.lanes import Lane, Runner
 from jaxde.storage.checkpoint import Stored
 from jaxde.variables.bounds import Domain
@@ -38,18 +39,15 @@ def traced_residuals(runner: Runner, domain: Domain) -> list[float]:
 
 def _on_space(runner: Runner, space: Space, **changes: Any) -> Runner:
     job = runner.job.replace(space=space, **changes)
-    return Runner(job, runner.evaluator, runner.seed, runner.placement)
+    return type(runner)(job, runner.evaluator, runner.seed, runner.placement)
 
 
 def _evaluated(runner: Runner, run: int, x: Any) -> tuple[np.ndarray, list[float]]:
     """The fitness and the host's residuals at ``x``, or at the last point of the first batch."""
     lane = Lane(np.full(runner.placement.width, run))
-    if runner.evaluator.hosted is not None:
+    if isinstance(runner, HostRunner) and runner.evaluator.hosted is not None:
         runner.evaluator.hosted.close()  # and so forgets what it has seen
-        runner.ask(lane)
-        assert lane.asked is not None
-        last = np.asarray(lane.asked.x)[lane.counted()][-1]
-        runner.overrule(lane, (last if x is None else x)[None])
+        runner.overrule(lane, (runner.last_point(lane) if x is None else x)[None])
     elif x is not None:
         # In a box that is one point, the compiled program evaluates that point.
         x = runner.job.space.rounded(x, np)

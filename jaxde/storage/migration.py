@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.algorithms.auto.wide import WidePortfolio
+from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.core.protocol import describe
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
@@ -25,7 +25,7 @@ def is_same_code(header: dict[str, Any], evaluator: Evaluator) -> bool:
 def _is_the_same_method(stored: str, method: Any) -> bool:
     """Format 1 had another ``auto``, and another polish, which a host function did not get.
 
-    Format 2 had another ``auto`` above 200 variables.
+    Format 2 had another ``auto`` above 200 variables, and other sizes for most budgets.
     """
     if method.name == "noisy":
         return stored.startswith("noisy(") and _is_the_same_method(
@@ -100,9 +100,9 @@ def current(
                 digest(job.x0) if settings.get("x0") == digest(moved) else settings.get("x0")
             )
     method = getattr(job.algorithm, "inner", job.algorithm)
-    if header["format_version"] == 2 and isinstance(method, WidePortfolio):
+    if header["format_version"] == 2 and isinstance(method, Portfolio):
         stored = settings["algorithm"]
-        if _is_the_same_method(stored, job.algorithm):
+        if stored != describe(job.algorithm) and _is_the_same_method(stored, job.algorithm):
             members = int(re.findall(r"population=(\d+)", stored)[0])
             lineage = lineage or {"format_version": 2, "population": members}
             settings["algorithm"], arrays = (

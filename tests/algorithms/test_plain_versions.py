@@ -52,8 +52,8 @@ class Shadow(Run):
         """The solver's step, compiled as the loop's would be."""
 
         def step(job, state, values):
-            told, asked = exchange.step(job, Evaluator(), state, state.asked, Answer(values))
-            return told._replace(asked=asked)
+            told = exchange.tell(job, Evaluator(), state, state.asked, Answer(values))
+            return told._replace(asked=exchange.ask(job, len(values), told))
 
         job, values = self.solver._job, np.zeros(len(self.state.asked.x))
         compiled = compiler.compiled(jax.jit(step), (job, self.state, values), self.layout)

@@ -44,6 +44,7 @@ def test_a_trick_is_given_up(fault, monkeypatch, fallbacks):
         pytest.skip("the kernels are off")
     expected = search(1.0), search(2.0)
     with monkeypatch.context() as patch:
+        patch.setenv("JAXDE_CACHE", "0")
         patch.setattr(*FAULTS[fault])
         forget()
         found = search(1.0), search(2.0)

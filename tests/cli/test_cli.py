@@ -32,7 +32,6 @@ def noisy(x):
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
     """Run the command line in this process; give its exit code, output and errors."""
-    monkeypatch.setattr(cli, "_use_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)
 
@@ -152,7 +151,11 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
         f"-m jaxde run sphere --algorithm de --runs 3 --max-evals 1e12 --json --checkpoint {saved}"
     )
     options = {
-        "env": {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": None},
+        "env": {
+            "XDG_CACHE_HOME": str(tmp_path),
+            "JAX_COMPILATION_CACHE_DIR": None,
+            "JAXDE_CACHE": None,
+        },
     }
     # A shell's background job ignores SIGINT, and so would the child.
     signal.signal(signal.SIGINT, signal.default_int_handler)

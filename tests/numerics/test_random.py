@@ -104,6 +104,7 @@ def test_results_match_those_with_threefry_bits(monkeypatch):
         key = jax.random.fold_in(key, 1000 * sum(self._label.encode()) + self._draws)
         return jax.random.bits(key, (shape,) if isinstance(shape, int) else shape, jnp.uint32)
 
+    monkeypatch.setenv("JAXDE_CACHE", "0")
     hashed = errors()
     monkeypatch.setattr(Stream, "bits", threefry)
     reference = errors()

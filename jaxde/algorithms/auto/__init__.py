@@ -22,6 +22,8 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.protocol import Algorithm, Task, integer, number
 from jaxde.local.searches import Local
 
+# In each decade, the limit of a class of budgets and the one that stands for it. No limit is round.
+_CLASSES = (1.35, 1), (2.35, 2), (4.4, 3), (7.2, 5), (10, 10)
 _LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
 _SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
 _RICH = 50, 400  # evaluations a variable, from each of which batches above 200 variables double
@@ -31,6 +33,16 @@ _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
 _MATURE = 5_000  # evaluations a variable, with fewer of which DE does not converge
 _LARGE_GENERATIONS = 40  # for each variable, that the budget would give the large strategy
 _DESCENTS = 3  # descents in a wide batch. With their gradients they cost about `descent_share`
+
+
+def _evals(task: Task) -> int:
+    return task.max_evals or (task.width or 32) * (task.max_generations or 1)
+
+
+def _planned(task: Task) -> int:
+    """The budget that sizes are chosen for. Similar budgets share it, and so a compiled program."""
+    decade = 10 ** (len(str(evals := _evals(task))) - 1)
+    return round(decade * next(usual for top, usual in _CLASSES if evals < top * decade))
 
 
 class _Default(str):
@@ -100,12 +112,9 @@ class Auto(Algorithm):
                 checks.warn(f"{name} has no effect on auto, which always {instead}: leave it out")
         vars(self)["repair"] = _UNSET if unset else self.repair
 
-    def _evals(self, task: Task) -> int:
-        return task.max_evals or (task.width or 32) * (task.max_generations or 1)
-
     def _width(self, task: Task) -> int:
         """Multiples of eight, which suit pools of workers."""
-        evals = self._evals(task)
+        evals = _planned(task)
         if task.width or self.small_size:
             return task.width or max(4, self.small_size)
         if task.dim > MOST_DENSE:
@@ -117,10 +126,10 @@ class Auto(Algorithm):
 
     def default_population(self, task: Task) -> int:
         most = min(20 * task.dim + 100, 1000) * (task.dim >= _FEW)
-        return max(self._width(task), min(self._evals(task) // _EVALS_A_MEMBER, most))
+        return max(self._width(task), min(_planned(task) // _EVALS_A_MEMBER, most))
 
     def prepare(self, task: Task) -> Any:
-        evals, width, modest = self._evals(task), self._width(task), task.dim <= MOST_DENSE
+        evals, width, modest = _planned(task), self._width(task), task.dim <= MOST_DENSE
         if task.width and self.small_size not in (0, task.width):
             raise ValueError("width and small_size both set the rows of a batch: give one of them")
         if task.shared:  # the searches' records would come from different batches
@@ -140,7 +149,7 @@ class Auto(Algorithm):
         }
         shares = self.descent_share, self.small_share, self.de_share, self.large_share, self.classic
         # A wider batch lets the strategies converge in fewer steps, but not a DE.
-        maturity = min(1.0, evals / (_MATURE * task.dim)) * min(
+        maturity = min(1.0, _evals(task) / (_MATURE * task.dim)) * min(
             1.0, USUAL_WIDTH / (task.width or 1)
         )
         wide = functools.partial(

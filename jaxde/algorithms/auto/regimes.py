@@ -11,6 +11,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import select
+from jaxde.numerics.sums import cholesky
 from jaxde.operators.magnitude import natural_scale, sample_by_magnitude
 
 # Steps are in units of each variable's scale, which is usually the box.
@@ -39,7 +40,7 @@ def _started(
     fresh = Strategy.start(x, step * natural_scale(x, space), size, best.fitness, space)
     if inverse is None:
         return fresh
-    root = jnp.linalg.cholesky(inverse).T
+    root = cholesky(inverse)
     root /= jnp.sqrt(jnp.sum(root**2) / space.dim)
     warm = fresh._replace(shape=root, sigma=fresh.sigma * (_WARM_STEP / _FIRST_STEP))
     return select(~large & (begun == 0) & jnp.isfinite(root).all(), warm, fresh)

@@ -123,7 +123,7 @@ class WidePortfolio(Portfolio):
             clear = ours.gain(records[AXES]) > _CLEAR * records[CLASSIC].gain(ours)
             clear &= ctx.progress > _HEAD_START
             leading |= clear & state.axes.promising & (ACCOUNTS == AXES)
-        # Under noise a record is only luck. At first the strategy's samples are worse than its mean.
+        # Under noise a record is only luck. At first all samples are worse than their mean.
         leading &= (ctx.progress > _WARMING) & (not self.noisy)
         table = [
             _WEIGHTS.get(a, (1, 1)) if a in self.searches else (0, 0) for a in ACCOUNTS.tolist()

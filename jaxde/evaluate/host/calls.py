@@ -49,6 +49,8 @@ class HostCalls(Struct):
     def evaluate(self, x: np.ndarray, deadline: float = math.inf) -> Answer:
         """A row for each point; fewer if the deadline passes. A NaN point is one that is barred."""
         barred, excess, residuals = np.isnan(x[:, 0]), [], []
+        if self.fun and not (self.constrained or barred.any()):
+            return Answer(self.fun(x, deadline)[:, 0])
 
         def call_on_the_rest(call: Call) -> np.ndarray:
             """Its outputs, with NaN at the barred rows. Later calls see as many rows as it did."""

@@ -110,9 +110,10 @@ class Simulation:
     def _evaluate(
         self, x: np.ndarray, args: tuple[Any, ...], deadline: float, singly: bool = False
     ) -> np.ndarray:
-        blocks = list(x)
         if self.host.vectorized:
             blocks = list(x[:, None]) if singly else self._blocks(x)
+        else:
+            blocks = list(x)
         items = blocks if self.structure.is_vector else list(map(self.structure.unflatten, blocks))
         found: list[Any] = []
         try:
@@ -127,6 +128,9 @@ class Simulation:
         if all(issubclass(kind, float) for kind in set(map(type, found))):
             self.tally.points, self.tally.proven = self.tally.points + len(found), True
             return np.array(found)[:, None]
+        if len(blocks) == 1 and type(found[0]) is np.ndarray:
+            self.tally.points, self.tally.proven = self.tally.points + len(x), True
+            return found[0]
         rows = [self._settled(*pair, args, deadline) for pair in zip(found, blocks, strict=False)]
         if not self.cut and not singly:
             self.tally.require_some(self.role)

@@ -10,7 +10,7 @@ from jaxde.core.pytrees import Struct, static
 from jaxde.numerics.fast_math import vectorised
 
 
-class _Unkeyed:
+class Unkeyed:
     """A program that takes no part in the key of compiled code."""
 
     def __init__(self, program: Program) -> None:
@@ -20,7 +20,7 @@ class _Unkeyed:
         return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Unkeyed)
+        return isinstance(other, Unkeyed)
 
 
 class Traced(Struct):
@@ -28,13 +28,13 @@ class Traced(Struct):
 
     program: Program = static()
     data: list[Any]
-    _own: _Unkeyed = static()
+    _own: Unkeyed = static()
 
     @classmethod
     def of(cls, closed: Any, inputs: list[Any], keyed: bool, derivatives: bool) -> Self:
         """From a closed jaxpr, and those of its inputs that follow the point and the key."""
         program, own, data = separated(closed, inputs, keyed, derivatives)
-        return cls(program, data, _Unkeyed(own))
+        return cls(program, data, Unkeyed(own))
 
     def with_own_rules(self) -> Self:
         """With this very trace's rules for derivatives; not for use inside a cached ``jit``.
