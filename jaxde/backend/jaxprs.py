@@ -60,6 +60,13 @@ def has_long_sums(jaxpr: Any) -> bool:
     return any(_terms(equation) > SHORT_SUM for equation, _ in equations(jaxpr))
 
 
+def names_devices(equation: JaxprEqn) -> bool:
+    """Whether it says where something is to be."""
+    kinds = jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.Device
+    params = equation.params.values()
+    return any(isinstance(a, kinds) for p in params for a in (p if type(p) is tuple else [p]))
+
+
 @functools.cache
 def primitives_of(example: Callable[[], object]) -> frozenset[str]:
     """The names of the operations that it uses, whatever this JAX calls them."""

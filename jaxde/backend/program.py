@@ -26,6 +26,7 @@ from jaxde.backend.jaxprs import (
     evaluate,
     extent,
     has_long_sums,
+    names_devices,
     primitives_of,
 )
 from jaxde.backend.substitution import SLOW
@@ -104,6 +105,7 @@ class Program:
         # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
         self.sequential = bool(jaxpr.effects and self._names & primitives_of(_writes))
         self.has_effects = bool(jaxpr.effects) or any("callback" in name for name in self._names)
+        self.names_devices = any(names_devices(equation) for equation, _ in found)
         self.explicit_axes = jax.sharding.get_abstract_mesh().explicit_axes
         data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
         self.specs = [v.aval.sharding.spec for v in data] + [PartitionSpec()] * len(places)
@@ -158,6 +160,11 @@ class Program:
         found = derivatives and (self._gradient or self._traced(_forward))
         return identity.of_value(found or self._traced(lambda total: total))
 
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it only computes: it calls nothing back, and runs on any device."""
+        return not (self.has_effects or self.names_devices or self.explicit_axes)
+
     def has_long_sums(self, derivatives: bool) -> bool:
         """Whether it, or perhaps its gradient, needs pairwise summation."""
         if self._largest <= SHORT_SUM:
@@ -172,7 +179,7 @@ class Program:
 
     def _named(self, derivatives: bool) -> str | None:
         lifted = {place for some in self.places for place in some}
-        if self.has_effects or self.explicit_axes:
+        if not self.is_self_contained:
             return None
         if "custom_vmap_call" in self._names or lasting.holds_data(self.jaxpr, lifted):
             return None

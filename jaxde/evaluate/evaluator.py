@@ -202,9 +202,9 @@ class Evaluator(Struct):
         return any(program.sequential for program in self.programs)
 
     @property
-    def has_effects(self) -> bool:
-        """Whether a call of theirs may be noticed, as a print would."""
-        return any(program.has_effects for program in self.programs)
+    def is_self_contained(self) -> bool:
+        """Whether the traced parts only compute."""
+        return all(program.is_self_contained for program in self.programs)
 
     def has_long_sums(self, derivatives: bool) -> bool:
         """Whether any of them needs pairwise summation."""

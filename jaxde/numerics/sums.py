@@ -1,7 +1,6 @@
 """Products and sums of small arrays."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,13 +46,27 @@ def cholesky(matrix: Array) -> Array:
     return scan(eliminate, matrix, index)[1]
 
 
-def any_fails(test: Callable[[Array], Array], x: Array) -> Array:
-    """Whether some entry of a matrix fails a test."""
-    # Rows are laid over each other first: summing each short row costs more than testing it.
-    height = -(-len(x) // _FOLDS) if layout.current().tuned else len(x)
-    starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
-    sound = functools.reduce(lax.bitwise_and, [test(x[i : i + height]) for i in starts])
-    return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
+def any_outside(x: Array, lower: Array, upper: Array) -> Array:
+    """Whether some entry of a matrix is NaN, or beyond the limits of its column."""
+
+    def fails(parts: list[Array], lower: Array, upper: Array) -> Array:
+        sound = functools.reduce(lax.bitwise_and, [(a >= lower) & (a <= upper) for a in parts])
+        return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
+
+    def folded(x: Array, *limits: Array) -> Array:
+        # Rows are laid over each other first: summing each short row costs more than testing it.
+        height = -(-len(x) // _FOLDS)
+        starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
+        return fails([x[i : i + height] for i in starts], *limits)
+
+    if not layout.current().tuned:
+        return fails([x], lower, upper)
+    if not layout.current().fused:
+        return folded(x, lower, upper)
+    # Where all variables have one range, no row leaves a remainder to scalar code.
+    alike = jnp.all((lower == lower[0]) & (upper == upper[0]))
+    flat = functools.partial(folded, x.ravel(), lower[0], upper[0])
+    return lax.cond(alike, flat, functools.partial(folded, x, lower, upper))
 
 
 def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0) -> Array:

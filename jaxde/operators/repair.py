@@ -6,7 +6,7 @@ from jax import Array
 from jaxde.core.space import Space
 from jaxde.numerics.control import barrier, if_needed
 from jaxde.numerics.random import Stream
-from jaxde.numerics.sums import any_fails
+from jaxde.numerics.sums import any_outside
 
 
 def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None = None) -> Array:
@@ -42,4 +42,4 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
 
     # These two cost as much as the mutation, and once a population has gathered none strays.
     x = barrier(x)
-    return if_needed(lambda: any_fails(inside, x), mend, x)
+    return if_needed(lambda: any_outside(x, lower, upper), mend, x)

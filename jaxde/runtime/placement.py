@@ -99,7 +99,7 @@ def _is_short(job: Job, evaluator: Evaluator) -> bool:
     method = job.algorithm
     if type(method) is not Portfolio or evaluator.fun is None or evaluator.on_host:
         return False
-    if evaluator.has_effects or max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
+    if max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
         return False
     batches = min(int(job.max_evals) // method.width, int(job.max_generations))
     _served[evaluator.fun.program] = total = _served.get(evaluator.fun.program, 0) + batches
@@ -116,11 +116,11 @@ def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placemen
         return Placement(devices, 1, vmap=False, spread=True)
     devices = devices[:runs]
     if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
+        if len(devices) > 1 or not evaluator.is_self_contained:
+            return Placement(devices, len(devices), vmap=False)
         # Without kernels, a step's many operations would each be handed to a thread.
         split = runs == 1 and kernels.AVAILABLE and _is_short(job, evaluator)
-        if split or evaluator.on_host:
-            devices = (inline.instead_of(devices[0]),)
-        return Placement(devices, len(devices), vmap=False, split=split)
+        return Placement((inline.instead_of(devices[0]),), 1, vmap=False, split=split)
     size = capacity.run_bytes(members, job.space.dim, itemsize)
     size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak
     most = max(1, capacity.memory() // (4 * size)) * len(devices)
