@@ -19,7 +19,6 @@ from jaxde.runtime.placement import Placement
 from jaxde.runtime.recall import recalled
 
 JOINED = 16  # entries, up to which arrays travel as one; each larger one adds a loop to compile
-_WORTH_PLACING = 2**14  # bytes; less than this goes along with each of a few calls
 
 # From the shapes of what all runs share, their packing, the placement, a layout, and options.
 Build = Callable[..., Any]
@@ -41,9 +40,8 @@ def compiled(
     layout: Layout,
     *options: Any,
     derivatives: bool = False,
-    often: bool = False,
 ) -> tuple[Compiled, list[Any]]:
-    """Compile, or recall. Also gives what is shared, packed; on the device if used ``often``."""
+    """Compile, or recall. Also gives what is shared, packed and on the device."""
     leaves, structure = jax.tree.flatten(shared)
     kinds = tuple([(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)])
     key = structure, kinds, placement, layout, options, derivatives
@@ -51,9 +49,6 @@ def compiled(
     pairs = zip(leaves, kinds, strict=True)
     leaves = [a if isinstance(a, Array) else np.asarray(a, dtype) for a, (_, dtype) in pairs]
     packed = found.shared.pack(leaves, np)
-    light = all(isinstance(a, np.ndarray) and a.nbytes < _WORTH_PLACING for a in packed)
-    if light and layout.cpu and not often:
-        return found, packed
     if inline.is_it(placement.devices[0]):
         packed = [*map(np.asarray, packed)]
     return found, jax.device_put(packed, placement.sharding())

@@ -146,6 +146,7 @@ class Driver:
                 # The last run stands in for those that a lane lacks.
                 numbers = np.minimum(np.add.outer(starts, range(self.width)), self.runs[-1])
                 self.finished, lanes = self.finished + finished, [Lane(row) for row in numbers]
+                self.runner.start(lanes)
                 with contextlib.ExitStack() as exits:
                     if saver:
                         exits.enter_context(saver.attached(lanes))

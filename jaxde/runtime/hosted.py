@@ -31,7 +31,7 @@ class HostRunner(Runner):
         outline = Outline(evaluator.violated_outside, evaluator.outside_residuals)
         options = placement, placement.layout(job.space.dim, on_host=True), outline
         shared = job, evaluator.replace(hosted=None)
-        self.compiled, self._shared = compiled(turns, shared, *options, often=True)
+        self.compiled, self._shared = compiled(turns, shared, *options)
         self._turns: Turns = self.compiled.programs
         self.states = self._turns.states
         require_room(self._turns.scratch, evaluator.chunk or self._turns.each[0].rows)

@@ -34,7 +34,7 @@ class Lane:
 
     def __init__(self, runs: np.ndarray) -> None:
         self.runs = runs
-        self.state: list[Any] | None = None  # packed
+        self.state: list[Any] = []  # packed
         self.waiting: Any = None  # the batch that has been asked for, if that goes batch by batch
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.witness: Answer | None = None  # the host's, at the last point of the first batch
@@ -61,7 +61,6 @@ class Runner:
         self.compile(job)
         self.job = job.replace(space=jax.tree.map(np.asarray, job.space))
         self.form: State = self.states.example
-        self._blank = steps.initial(self.form, np.zeros((*placement.shape, 2)), np)
 
     def compile(self, job: Job) -> None:
         """Get the programs."""
@@ -73,13 +72,20 @@ class Runner:
 
     @property
     def _is_small(self) -> bool:
-        return sum(a.nbytes for a in jax.tree.leaves(self._blank)) <= _WORTH_STACKING
+        return sum(a.size * a.dtype.itemsize for a in self.states.shapes) <= _WORTH_STACKING
+
+    def start(self, lanes: list[Lane]) -> None:
+        """Give them their first states, which are made sooner together."""
+        shape = len(lanes), *self.placement.shape
+        keys = run_keys_on_host(self.seed, np.concatenate([lane.runs for lane in lanes]))
+        packed = self.states.pack(steps.initial(self.form, keys.reshape(*shape, 2), np), np)
+        for index, lane in enumerate(lanes):
+            lane.state = [array[index] for array in packed]
 
     def packed(self, lane: Lane) -> list[Any]:
         """The lane's state, as the programs take it."""
-        if lane.state is None:
-            keys: Any = run_keys_on_host(self.seed, lane.runs).reshape(*self.placement.shape, 2)
-            lane.state = self.states.pack(self._blank._replace(key=keys), np)
+        if not lane.state:
+            self.start([lane])
         return lane.state
 
     def per_run(self, tree: object) -> Any:

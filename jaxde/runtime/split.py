@@ -63,13 +63,13 @@ class SplitRunner(Runner):
         # The programs need the options that one loop would get, or they could round differently.
         long_sums = evaluator.has_long_sums(wanted) or job.space.dim**2 > SHORT_SUM
         options: tuple[Any, ...] = placement, layout, outline, long_sums
-        self.compiled, self._job = compiled(turns, (job, None), *options, often=True)
+        self.compiled, self._job = compiled(turns, (job, None), *options)
         self._turns: Turns = self.compiled.programs
         self.states, each = self._turns.states, self._turns.each
         options = placement, self._turns.layout, long_sums
         options += tuple((turn.tickets, turn.given) for turn in each)
         answering, self._data = compiled(
-            _answering, (job.space, evaluator), *options, derivatives=wanted, often=True
+            _answering, (job.space, evaluator), *options, derivatives=wanted
         )
         self._answers, sizes = zip(*answering.programs, strict=True)
         for turn, size in zip(each, sizes, strict=True):
