@@ -62,9 +62,11 @@ def has_long_sums(jaxpr: Any) -> bool:
 
 def names_devices(equation: JaxprEqn) -> bool:
     """Whether it says where something is to be."""
+    places = (a for p in equation.params.values() for a in (p if type(p) is tuple else [p]))
     kinds = jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.Device
-    params = equation.params.values()
-    return any(isinstance(a, kinds) for p in params for a in (p if type(p) is tuple else [p]))
+    return any(
+        isinstance(a, kinds) and not getattr(getattr(a, "mesh", a), "empty", False) for a in places
+    )
 
 
 @functools.cache

@@ -22,8 +22,9 @@ from jaxde.backend.jaxprs import Literal
 # Functions of XLA's and jaxlib's own. Another library's could change, or not be loaded.
 _KNOWN_CALLS = re.compile(r"lapack_\w+|cu\w+_ffi|hip\w+_ffi|mhlo\.\w+|[A-Z][A-Za-z]+")
 _NO_MATTER = re.compile("cache|log_|explain|traceback|dump")  # settings that change no program
-_MATHEMATICS = tuple(
-    os.path.join(jax.__path__[0], "_src", part) for part in ("numpy", "nn", "scipy", "random")
+_MATHEMATICS = (  # where functions are defined whose numbers are no user's
+    *(os.path.join(jax.__path__[0], "_src", part) for part in ("numpy", "nn", "scipy", "random")),
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), "numerics"),
 )
 _OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how they begin, on Linux and on macOS
 _CONSTANTS = math.pi, 2 * math.pi, math.pi / 2, math.e
@@ -52,8 +53,8 @@ def holds_data(traced: Any, lifted: Container[tuple[int, int]] = ()) -> bool:
         params = jax.tree.leaves(list(equation.params.values()), lambda a: hasattr(a, "eqns"))
         for inner in (param for param in params if hasattr(param, "eqns")):
             source = getattr(inner, "jaxpr", inner).debug_info.func_src_info or ""
-            is_jaxs = equation.primitive.name == "jit" and any(p in source for p in _MATHEMATICS)
-            if not is_jaxs and holds_data(inner):
+            is_formula = equation.primitive.name == "jit" and any(p in source for p in _MATHEMATICS)
+            if not is_formula and holds_data(inner):
                 return True
     return False
 

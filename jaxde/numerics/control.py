@@ -54,6 +54,11 @@ def either(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     return lax.switch(index, fused, ())
 
 
+def has_cheap_branches() -> bool:
+    """Whether skipping even a few operations pays for the test."""
+    return layout.current().fused and layout.current().tuned
+
+
 def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:
     """``fun(value)``. It must change nothing unless ``needed()``: a CPU then skips it."""
     return fun(value) if layout.current().lock_step else lax.cond(needed(), fun, _same, value)

@@ -8,7 +8,7 @@ from jaxde.backend.tracing import scan
 from jaxde.numerics.rows import take
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
-_MOST_IN_KERNEL = 640  # the same on a CPU
+_MOST_IN_KERNEL = 1024  # the same on a CPU
 _FEW = 32  # for which counting also compiles sooner
 _AT_ONCE = 4
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.space import Space
-from jaxde.numerics.control import barrier, if_needed
+from jaxde.numerics.control import barrier, has_cheap_branches, if_needed
 from jaxde.numerics.random import Stream
 from jaxde.numerics.sums import any_outside
 
@@ -23,12 +23,12 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
     def passed(x: Array) -> Array:
         return jnp.where(x < lower, lower, upper)
 
-    if rule == "midpoint" and parents is not None:
-        return jnp.where(inside(x), x, 0.5 * passed(x) + 0.5 * parents)
-    if rule in ("clip", "midpoint"):
+    if rule == "clip" or (rule == "midpoint" and parents is None):
         return jnp.where(inside(x), x, passed(x))
 
     def mend(x: Array) -> Array:
+        if rule == "midpoint" and parents is not None:
+            return jnp.where(inside(x), x, 0.5 * passed(x) + 0.5 * parents)
         if rule == "redraw":
             bounded = jnp.isfinite(space.upper - space.lower)
             low, high = jnp.where(bounded, lower, space.low), jnp.where(bounded, upper, space.high)
@@ -40,6 +40,8 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
         # Rounding can overshoot, and reflection gives NaN for a fixed variable.
         return jnp.where(inside(x), x, jnp.where(inside(moved), moved, passed(x)))
 
-    # These two cost as much as the mutation, and once a population has gathered none strays.
+    if rule == "midpoint" and not has_cheap_branches():
+        return mend(x)
+    # These cost as much as the mutation, and once a population has gathered none strays.
     x = barrier(x)
     return if_needed(lambda: any_outside(x, lower, upper), mend, x)
