@@ -1,59 +1,93 @@
-"""A thousand small fits under one ``vmap``, beside a loop of SciPy's ``curve_fit``."""
+"""``fit`` with no options, beside SciPy's ``curve_fit`` and beside a full search.
+
+python -m bench.fits [easy] [hard] [large]
+
+A fit is right if it reaches the sum of squares that SciPy finds from the true parameters.
+"""
 
 import functools
+import resource
+import sys
 import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import curve_fit
 
 import jaxde
+from bench.models import EASY, HARD, Family
 from bench.timing import show, timed
 
-FITS, NOISE = 1000, 0.01
-TIMES = np.linspace(0, 4, 24)
-BOX = np.array([(0.5, 2.0), (0.1, 1.0), (1.0, 8.0)])  # amplitude, damping, frequency
 
+def scipys(family: Family, y: np.ndarray, start: np.ndarray) -> float:
+    def curve(x: np.ndarray, *p: float) -> np.ndarray:
+        return family.model(p, x, np)
 
-def curve(p: Any, t: Any, xp: Any = jnp) -> Any:
-    return p[0] * xp.exp(-p[1] * t) * xp.cos(p[2] * t)
-
-
-def scipys(y: np.ndarray, start: np.ndarray) -> float:
     try:
-        p = curve_fit(lambda t, *p: curve(p, t, np), TIMES, y, start, bounds=BOX.T)[0]
+        p = curve_fit(curve, family.x, y, start, bounds=np.transpose(family.box))[0]
     except RuntimeError:
         return np.inf
-    return float(np.sum((curve(p, TIMES, np) - y) ** 2))
+    return float(np.sum((curve(family.x, *p) - y) ** 2))
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    random = np.random.default_rng(0)
-    truth = random.uniform(*BOX.T, (FITS, 3))
-    data = curve(truth.T[..., None], TIMES, np) + NOISE * random.normal(size=(FITS, len(TIMES)))
-    lowest = np.array(list(map(scipys, data, truth)))  # started at the truth
+def ours(family: Family, data: np.ndarray, **options: Any) -> Any:
+    def one(y: jax.Array, seed: jax.Array) -> Any:
+        found = jaxde.fit(family.curve, family.x, y, family.box, seed=seed, **options)
+        return found.rss, found.result.status != jaxde.Status.CONVERGED
 
-    def ours(**options: Any) -> Any:
-        one = jax.vmap(lambda y: jaxde.fit(curve, TIMES, y, BOX, **options).rss)
-        return functools.partial(jax.jit(one), data)
+    return functools.partial(jax.jit(jax.vmap(one)), data, np.arange(len(data)))
 
-    small = jaxde.algorithms.get("de", population=20)
-    ways = {
-        "fit, with its defaults": ours(),
-        "fit, de with 20 members and 400 evaluations": ours(algorithm=small, max_evals=400),
-        "curve_fit from the middle of the box": lambda: [scipys(y, BOX.mean(axis=1)) for y in data],
-    }
+
+def judge(family: Family, count: int) -> tuple[np.ndarray, Any]:
+    """Data, and a function that gives the share of right fits."""
+    truth, data = family.drawn(count)
+    lowest = np.array([scipys(family, y, p) for y, p in zip(data, truth, strict=True)])
+    return data, lambda rss: f"{np.mean(np.array(rss) <= lowest * (1 + 1e-6)):.1%}"
+
+
+def easy(count: int = 1000) -> None:
     rows = []
-    for label, work in ways.items():
-        first, (seconds, rss) = timed(work)[0], timed(work)
-        right = np.mean(np.array(rss) <= lowest * (1 + 1e-6))
-        rows.append([label, f"{first:.1f}", f"{seconds:.2f}", f"{right:.1%}"])
-    show(f"{FITS:,} damped oscillations", ["", "first call, s", "later, s", "correct"], rows)
+    for name, family in EASY.items():
+        (data, right), middle = judge(family, count), np.mean(family.box, axis=1)
+        first, (seconds, (rss, searched)) = timed(work := ours(family, data))[0], timed(work, 3)
+        loop, theirs = timed(lambda f=family, d=data, m=middle: [scipys(f, y, m) for y in d], 2)
+        times = [f"{a:.2f}" for a in (first, seconds, loop, loop / seconds)]
+        rows.append([name, *times, right(rss), right(theirs), f"{searched.mean():.1%}"])
+    header = ["", "first call, s", "later", "curve_fit", "speed", "right", "its", "searched"]
+    show(f"{count:,} fits under jit(vmap(...)); curve_fit starts mid-box", header, rows)
+
+
+def hard(count: int = 60) -> None:
+    rows = []
+    for name, family in HARD.items():
+        data, right = judge(family, count)
+        (rss, searched), full = (
+            ours(family, data)(),
+            ours(family, data, max_evals=1e4 * len(family.box))()[0],
+        )
+        rows.append([name, len(family.box), right(rss), right(full), f"{searched.mean():.0%}"])
+        print(*rows[-1], flush=True)
+        jax.clear_caches()
+    show(f"{count} fits each", ["", "parameters", "right", "with a full search", "searched"], rows)
+
+
+def large() -> None:
+    rows = []
+    for count in 10**5, 10**6:
+        family = EASY["peak on a level"]._replace(x=np.linspace(0, 10, count))
+        work = functools.partial(
+            jaxde.fit, family.curve, family.x, family.drawn(1)[1][0], family.box
+        )
+        first, later = (timed(work)[0] for _ in range(2))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        rows.append([f"{count:,}", f"{first:.1f}", f"{later:.1f}", f"{peak:.2f}"])
+    show("One peak", ["points", "first call, s", "later", "GB"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    parts = {"large": large, "easy": easy, "hard": hard}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,36 +1,46 @@
-"""``fit``: a global search for the least squares, then Levenberg–Marquardt and standard errors."""
+"""``fit``: the best parameters of a model anywhere in a box, with their standard errors."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxde.backend.identity import Same
-from jaxde.backend.settings import shielded
-from jaxde.backend.tracing import is_traced
-from jaxde.core import checks
+from jaxde.backend.processes import refuse_fork
+from jaxde.backend.settings import Settings, shielded
+from jaxde.backend.tracing import is_traced, is_transformed
+from jaxde.core import arrays, checks
 from jaxde.core.inputs import materialised
+from jaxde.core.pytrees import leaves_in_order
+from jaxde.core.result import Result, Status
+from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
 from jaxde.core.types import BoundsLike, PyTree
+from jaxde.engine import derivatives
 from jaxde.evaluate.assembly import Assembly
+from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.traced.batched import Batched
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.fitting import data
-from jaxde.fitting.data import Data
-from jaxde.fitting.refinement import in_python, refined, refined_traced
-from jaxde.fitting.residuals import HostResiduals, by_differences, residuals_of, squares_of
-from jaxde.fitting.result import LIMITED, Fit
-from jaxde.minimize import is_widened, minimize
+from jaxde.fitting.cautions import LIMITED
+from jaxde.fitting.losses import LOSSES, Target
+from jaxde.fitting.models import HostModel, Model
+from jaxde.fitting.outcome import outcome
+from jaxde.fitting.result import Fit
+from jaxde.fitting.scouting import Scouted
+from jaxde.minimize import is_widened, minimize, searched
 from jaxde.request import as_args
+from jaxde.runtime.driver import Watch
 from jaxde.variables import kinds
 from jaxde.variables.bounds import Domain
 from jaxde.variables.modules import Template
 from jaxde.variables.start import domain_around
 
-_STEPS, _HOST_STEPS = 5000, 200  # of Levenberg–Marquardt
+# Any other option says how to search, and so is left to `minimize`.
+_NEUTRAL = "args", "seed", "x0", "scale", "gradient", "fast_math"
 
 
 def fit(
@@ -40,28 +50,33 @@ def fit(
     bounds: BoundsLike,
     *,
     sigma: Any = None,
+    loss: str = "linear",
     **options: Any,
 ) -> Fit:
-    """Fit a model to data by least squares, with no starting guess, and give standard errors.
+    """Fit a model to data, with no starting guess, and give standard errors.
 
-    ``minimize`` searches the box for the lowest sum of ``((model(params, x) - y) / sigma)**2``.
-    Steps with the residuals' Jacobian then finish; they are not counted against the budget. The
-    call is pure, so it works under ``jit`` and ``vmap``.
+    It descends from the best of some random points. If the descents disagree, or the residuals do
+    not look like noise, ``minimize`` searches the whole box. The call is pure, so it works under
+    ``jit`` and ``vmap``.
 
     Args:
         model: ``model(params, x)`` gives the values at all of ``x``, shaped like ``y``. It is
             written with ``jax.numpy``, or is a ``jaxde.host`` function.
         x: a list, an array or a pandas column. A tuple or dict of these, or a data frame, which
-            becomes a dict, holds several variables.
+            becomes a dict, holds several variables. A point with a NaN here is left out.
         y: the measurements. A complex one counts as its two parts, and NaN marks a missing one.
+            A dict holds several data sets, and the model returns the same keys.
         bounds: as for ``minimize``. ``params`` has their structure.
-        sigma: the standard deviation of each measurement, or one for all; positive. Without it,
-            the scatter of the residuals gives the scale of the errors.
-        **options: those of ``minimize``, such as ``seed``, ``max_evals`` or ``args``, which the
-            model gets after ``x``. With ``constraints`` the search's own answer stands.
+        sigma: the standard deviation of each measurement, or one for all, or a dict like ``y``.
+            Without it, the scatter of the residuals gives the scale of the errors.
+        loss: "linear" for least squares. "soft_l1", "huber" and "cauchy" resist outliers, on the
+            scale of ``sigma`` or else of the residuals' median size. "poisson" is for counts.
+        **options: those of ``minimize``. The model gets ``args`` after ``x``. With one that says
+            how to search, such as ``algorithm`` or ``max_evals``, ``minimize`` does just that, and
+            a few steps that are not counted then finish. With ``constraints`` its answer stands.
 
     Returns:
-        The parameters with their errors, the residuals, and a ``plot`` method.
+        The parameters with their errors, the residuals, and methods for bands and plots.
 
     >>> x = np.linspace(0, 4, 30)
     >>> y = 3 * np.exp(-0.7 * x) + 0.01 * np.cos(40 * x)
@@ -70,51 +85,129 @@ def fit(
     >>> round(float(found.params["rate"]), 2), round(float(found.stderr["rate"]), 3)
     (0.7, 0.002)
     """
+    refuse_fork()
+    if not callable(model):
+        raise TypeError(f"the model must be a function, model(params, x), not {model!r}")
     plain = not (isinstance(model, Batched) or getattr(model, "with_constraints", False))
     if options.get("noisy") or options.get("has_aux") or not plain:
         raise ValueError(
             "fit needs a model that gives exact values for one set of parameters, and nothing "
             "else: drop noisy, has_aux, batched and with_constraints"
         )
-    bounds, args = materialised(bounds), as_args(options.get("args", ()))
-    options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
-    wide = is_widened(model, (x, y, sigma, bounds, options))
-    with shielded(x64=wide):
+    loss, bounds = checks.known("loss", loss, LOSSES), materialised(bounds)
+    args = as_args(options.pop("args", ()))
+    options = {name: materialised(value) for name, value in options.items()}
+    wide = is_widened(model, (x, y, sigma, bounds, args, options))
+    with shielded(x64=wide) as theirs:
         domain = domain_around(bounds, *map(options.get, ("integers", "x0", "scale")))
         fixed = domain.written[0] == domain.written[1]
-        given = data.checked(x, y, sigma, int(np.sum(~fixed)))
-    squares, more = squares_of(model, given)
-    result = minimize(squares, bounds, **{**options, "args": (*more, *args)})
-    steps = 0 if options.get("constraints") else _HOST_STEPS if isinstance(model, Host) else _STEPS
-    with shielded(x64=wide) as theirs:
-        start = _flat(domain, result.best().x)
-        coarse = domain.structure.marks(lambda kind: kind.integral) | fixed
-        if domain.space.integers is not None:
-            coarse = coarse | domain.space.integers
-        inputs = lax.stop_gradient(
-            (start, domain.space, coarse, np.sum(~fixed), given._replace(x=None))
+        given = data.checked(x, y, sigma, loss == "poisson", count := int(np.sum(~fixed)))
+        bound = (HostModel if isinstance(model, Host) else Model)(
+            model, given, args, domain, theirs
         )
-        if isinstance(model, Host):
-            with HostResiduals(model, domain.structure, given, args, theirs) as rows:
-                loop = lax.while_loop if is_traced(start) else in_python
-                found = refined(
-                    by_differences(rows, domain.space, coarse), loop, steps, False, *inputs
-                )
-        else:
-            assembly = Assembly(domain, theirs)
-            form = Form(gradient=bool(options.get("gradient", True)))
-            traced = assembly.trace("model", residuals_of(model, given, jnp), args, form)
-            exact = form.gradient and traced.program.differentiable
-            found = refined_traced(jax.tree.map(lax.stop_gradient, traced), steps, exact, *inputs)
-        # The search's own derivative, with respect to the data, holds here too.
-        flat = found[0] + (start - lax.stop_gradient(start)) if is_traced(start) else found[0]
-        answer = _assembled(model, domain, given, args, result, flat, *found[1:], wide)
-    if not is_traced(answer.limited) and answer.limited:
-        checks.warn(LIMITED)
-    return answer
+        reads = bound.prepare(*(bool(options.get(name, True)) for name in _NEUTRAL[-2:]))
+        traced = is_transformed((reads, leaves_in_order((given, options)), domain.space))
+        with np.errstate(all="ignore"):
+            xp = jnp if is_traced(leaves_in_order(given)) else np
+            target = Target.of(given, loss, count, domain.space.dtype, xp)
+        with contextlib.closing(bound):
+            found = _fitted(bound, target, fixed, bounds, options, theirs, jnp if traced else np)
+        if traced:
+            return found
+        for text in [LIMITED] * bool(found.limited) + found._cautions._replace(
+            constrained=False
+        ).texts():  # type: ignore[union-attr]
+            checks.warn(text)
+        if wide and domain.space.dtype == np.float64:
+            return found.replace(result=arrays.exact(found.result))
+        kept = any(kind.options for kind in domain.structure.kinds)
+        own = found.replace(result=None, params=None if kept else found.params, _args=())
+        own = arrays.placed(own).replace(
+            result=arrays.on_device(found.result, kept), _args=found._args
+        )
+        return own.replace(params=found.params) if kept else own
 
 
-def _flat(domain: Domain, params: PyTree) -> Array:
+def _fitted(
+    model: Model,
+    target: Target,
+    fixed: np.ndarray,
+    bounds: BoundsLike,
+    options: dict[str, Any],
+    theirs: Settings,
+    xp: Any,
+) -> Fit:
+    domain, usual = model.domain, inspect.signature(minimize).parameters
+    discrete = domain.space.integers is not None
+    held = fixed | domain.space.integers if discrete else fixed
+    told = [name for name in options if name not in _NEUTRAL]
+    if discrete or any(
+        name not in usual or options[name] is not usual[name].default for name in told
+    ):
+        fun, args = model.objective(_in_users_units(target))
+        with theirs.applied():
+            result = minimize(fun, bounds, args=args, **options)
+        xp = jnp if is_traced(result) else xp  # a constraint may close over a traced value
+        result = result if xp is jnp else jax.device_get(result)
+    else:
+        neutral = {name: options[name] for name in _NEUTRAL if name in options}
+        result = _by_default(model, target, held, bounds, neutral, theirs, xp)
+    constrained = bool(as_list(options.get("constraints")))
+    start = _flat(domain, result.best().x, xp)
+    found = model.stage(0 if constrained else model.most_steps, target, held, start)
+    fit = outcome(model, target, held, found, result, constrained, xp)
+    if xp is np:
+        return fit
+    # The derivative of the parameters with respect to the data is that of a minimiser.
+    fun, args = model.objective(target.replace(unit=found.unit))
+    form = Form(gradient=bool(options.get("gradient", True)))
+    more = options.get("constraints"), model.args
+    evaluator = Assembly(domain, theirs).evaluator(fun, args, *more, form=form)
+    cost, x = derivatives.attach(jnp.zeros_like(fit.rss), found.x, evaluator, domain.space)
+    x = jnp.where(fit._cautions.failed & ~held, jnp.nan, x)  # type: ignore[union-attr]
+    rss = fit.rss + (0 if target.is_robust else cost * found.unit * found.unit)
+    return fit.replace(params=domain.structure.shown(x), rss=rss)
+
+
+def _in_users_units(target: Target) -> Target:
+    """So that a search's values, and its ``target``, are sums of squares."""
+    return target if target.is_robust else target.replace(unit=np.ones((), target.y.dtype))
+
+
+def _by_default(
+    model: Model,
+    target: Target,
+    held: Any,
+    bounds: BoundsLike,
+    options: dict[str, Any],
+    theirs: Settings,
+    xp: Any,
+) -> Result:
+    """Descents, and then the global search if they leave any doubt."""
+    domain, seed = model.domain, as_seed(options.get("seed", 0))
+    key = (run_keys_on_host if xp is np else run_keys)(seed, xp.zeros(1, np.uint32))[0]
+    found: Scouted = model.stage(None, target, held, key, domain.starts)
+    counter, shown = jax.dtypes.canonicalize_dtype(np.int64), domain.structure.unflatten
+    x, cost, nfev, nit = found.x, found.cost, found.nfev.astype(counter), found.nit.astype(counter)
+    status, members = xp.asarray(Status.CONVERGED, np.int32), shown(found.members)
+    if xp is jnp or found.doubt:
+        model.close()
+        fun, args = model.objective(target)
+        options = {"seed": 0, **options, "args": args, "wanted": found.doubt > 0}
+        search = searched(theirs, fun, bounds, Watch(), algorithm="auto", runs=None, **options)[0]
+        better = (found.doubt > 0) & (search.fun < cost)
+        x, cost = (
+            xp.where(better, _flat(domain, search.x, xp), x),
+            xp.where(better, search.fun, cost),
+        )
+        status = xp.where(found.doubt > 0, search.status, status)
+        nfev, nit = nfev + search.nfev, nit + search.nit
+    value = xp.asarray(cost * (1 if target.is_robust else target.unit * target.unit))
+    counts = xp.asarray(nfev), xp.asarray(nit), xp.zeros_like(value)
+    return Result(shown(x), value, *counts, status, xp.asarray(xp.isfinite(cost)), None, members)
+
+
+def _flat(domain: Domain, params: PyTree, xp: Any) -> Any:
     structure, space = domain.structure, domain.space
     if isinstance(structure.tree, Template):
         params = structure.tree.searched(params)
@@ -123,34 +216,5 @@ def _flat(domain: Domain, params: PyTree) -> Array:
         if structure.kinds
         else jax.tree.leaves(params)
     )
-    x = jnp.concatenate([jnp.ravel(jnp.asarray(leaf, space.dtype)) for leaf in leaves])
-    return x + lax.stop_gradient(jnp.clip(x, space.lower, space.upper) - x)
-
-
-def _assembled(
-    model: Callable[..., Any],
-    domain: Domain,
-    given: Data,
-    args: tuple[Any, ...],
-    result: Any,
-    *found: Any,
-) -> Fit:
-    flat, residuals, covariance, limited, wide = found
-    structure, xp = domain.structure, np if wide else jnp
-    flat, residuals, covariance, limited = map(xp.asarray, (flat, residuals, covariance, limited))
-    # A variable that is searched by magnitude has the errors of its logarithm so far.
-    logs = structure.marks(lambda kind: kind.log)
-    units = xp.exp(xp.where(logs, flat, 0))
-    covariance = covariance * units[:, None] * units[None]
-    plain = getattr(given.x, "shape", None) == (given.y.size,) and given.x.dtype.kind in "iuf"
-    return Fit(
-        structure.shown(flat),
-        structure.each(xp.sqrt(xp.diag(covariance))),
-        covariance,
-        given.shaped(residuals, xp),
-        xp.sum(residuals**2),
-        result,
-        limited,
-        given._replace(x=given.x if plain else None),
-        Same(None if args else model),
-    )
+    x = xp.concatenate([xp.ravel(xp.asarray(leaf, space.dtype)) for leaf in leaves])
+    return xp.clip(x, space.lower, space.upper)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend import meshes
@@ -167,7 +168,7 @@ def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Res
         if wide and default_device() is None:
             exits.enter_context(jax.default_device(exact_device()))
         theirs = exits.enter_context(shielded(x64=wide))
-        result, domain = _solve(theirs, fun, bounds, watch, **options)
+        result, domain = searched(theirs, fun, bounds, watch, **options)
         if is_traced(result):
             return result
         aux, result = result.aux, result.replace(aux=None)
@@ -180,10 +181,10 @@ def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Res
 def solve(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Result:
     """``minimize`` for studies and the command line: in JAX's precision, with a NumPy result."""
     with shielded() as theirs:
-        return _solve(theirs, fun, bounds, watch, **options)[0]
+        return searched(theirs, fun, bounds, watch, **options)[0]
 
 
-def _solve(
+def searched(
     theirs: Settings,
     fun: Any,
     bounds: BoundsLike,
@@ -192,8 +193,10 @@ def _solve(
     seed: Seed,
     runs: int | None,
     batching: str = "auto",
+    wanted: Any = True,
     **options: Any,
 ) -> tuple[Result, Domain]:
+    """Under the search's settings. Unless it is ``wanted``, which may be traced, it ends at once."""
     watch.check()
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)
@@ -201,10 +204,12 @@ def _solve(
     options["planned"] = earlier and earlier.budgets
     job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
     seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
-    embedded = is_transformed((job, evaluator, seed))
+    embedded = is_transformed((job, evaluator, seed, wanted))
     with meshes.mesh_of((job, evaluator, seed)) if embedded else meshes.no_mesh():
         if jax.sharding.get_abstract_mesh() != mesh:  # a traced program is tied to its mesh
             job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
+        if is_traced(wanted):
+            job = job.replace(max_evals=jnp.where(wanted, job.max_evals, 1))
         with _in_users_terms(watch, origin.domain.structure, evaluator, theirs):
             result = search(job, evaluator, seed, runs, batching, watch, origin, embedded)
     structure, (fun, form) = origin.domain.structure, called

@@ -58,3 +58,8 @@ def unconstrained(fun: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(
         lambda a: lax.pcast(a, tuple(axes - varying(a)), to="varying"), unchecked(*args)
     )
+
+
+def is_absent() -> bool:
+    """Whether nothing can be sharded here: there is no mesh, and one device."""
+    return jax.sharding.get_abstract_mesh().empty and jax.device_count() == 1

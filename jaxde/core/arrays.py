@@ -44,12 +44,15 @@ def exact(result: Result) -> Result:
     return found.replace(x=result.x, population=result.population) if named else found
 
 
-def on_device(result: Result, kept: bool) -> Result:
-    """With JAX's arrays. If the points hold options, they are ``kept`` as they are."""
+def placed(tree: T) -> T:
+    """With JAX's arrays in place of NumPy's."""
     structure: Any
-    leaves, structure = jax.tree.flatten(
-        result.replace(x=None, population=None) if kept else result
-    )
+    leaves, structure = jax.tree.flatten(tree)
     arrays = iter(jax.device_put([a for a in leaves if hasattr(a, "shape")]))
-    found = structure.unflatten([next(arrays) if hasattr(a, "shape") else a for a in leaves])
+    return structure.unflatten([next(arrays) if hasattr(a, "shape") else a for a in leaves])
+
+
+def on_device(result: Result, kept: bool) -> Result:
+    """The same for a result. If the points hold options, they are ``kept`` as they are."""
+    found = placed(result.replace(x=None, population=None) if kept else result)
     return found.replace(x=result.x, population=result.population) if kept else found

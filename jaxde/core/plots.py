@@ -1,6 +1,6 @@
 """The plots of a result and of a fit. Matplotlib is imported only when one is drawn."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,23 +31,56 @@ def convergence(history: dict[str, Any], axes: Any = None) -> Any:
     return axes.figure
 
 
-def fitted(x: np.ndarray, y: np.ndarray, sigma: Any, residuals: np.ndarray, curve: Any) -> Any:
-    """Data and curve above, residuals below. ``curve`` is a pair of arrays, x and y."""
+class Panel(NamedTuple):
+    """One data set of a fit. The curve may have other places than the data, and no errors."""
+
+    name: Any
+    x: np.ndarray
+    y: np.ndarray
+    sigma: Any
+    residuals: np.ndarray
+    places: np.ndarray
+    curve: np.ndarray
+    errors: Any
+
+
+def _draw(panel: Panel, top: Any, bottom: Any) -> None:
+    parts: Any = {"": np.real}
+    if np.iscomplexobj(panel.y):
+        parts = {" (real)": np.real, " (imaginary)": np.imag}
+    order = np.argsort(panel.places)
+    for index, (name, part) in enumerate(parts.items()):
+        dots, line = {"color": f"C{index}", "ms": 4, "alpha": 0.6}, {"color": "kr"[index]}
+        top.errorbar(
+            panel.x, part(panel.y), panel.sigma, fmt=".", lw=0.7, label=f"data{name}", **dots
+        )
+        places, curve = panel.places[order], part(panel.curve)[order]
+        top.plot(places, curve, lw=1.3, label=f"fit{name}", **line)
+        if panel.errors is not None:
+            reach, label = 1.96 * part(panel.errors)[order], f"95% band{name}"
+            top.fill_between(
+                places, curve - reach, curve + reach, alpha=0.2, lw=0, label=label, **line
+            )
+        bottom.plot(panel.x, part(panel.residuals), ".", **dots)
+    bottom.axhline(0, color="k", lw=0.7)
+    top.set_ylabel("y" if panel.name is None else str(panel.name), parse_math=False)
+    bottom.set(xlabel="x", ylabel="fit − data" if panel.sigma is None else "(fit − data) / σ")
+
+
+def fitted(panels: list[Panel], counts: bool) -> Any:
+    """For each data set the data and the curve, and below them the residuals."""
     from matplotlib import pyplot
 
-    options = {"sharex": True, "height_ratios": [3, 1], "layout": "constrained"}
-    figure, (top, bottom) = pyplot.subplots(2, figsize=(6, 4.4), **options)  # type: ignore[call-overload]
-    parts: Any = (
-        {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(y) else {"": np.real}
-    )
-    for index, (name, part) in enumerate(parts.items()):
-        dots = {"color": f"C{index}", "ms": 4, "alpha": 0.6}
-        errors = None if sigma is None else np.abs(sigma)
-        top.errorbar(x, part(y), errors, fmt=".", lw=0.7, label=f"data{name}", **dots)
-        top.plot(curve[0], part(curve[1]), color="kr"[index], lw=1.3, label=f"fit{name}")
-        bottom.plot(x, part(residuals), ".", **dots)
-    bottom.axhline(0, color="k", lw=0.7)
-    top.set_ylabel("y")
-    top.legend(frameon=False)
-    bottom.set(xlabel="x", ylabel="fit − data" if sigma is None else "(fit − data) / σ")
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = pyplot.figure(figsize=(2 + 4 * columns, 4.4 * rows), layout="constrained")
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    for index, panel in enumerate(panels):
+        row, column = divmod(index, columns)
+        top = figure.add_subplot(grid[2 * row, column])
+        _draw(panel, top, bottom := figure.add_subplot(grid[2 * row + 1, column], sharex=top))
+        top.tick_params(labelbottom=False)
+        if counts:
+            bottom.set_ylabel("deviance\nresidual")
+    figure.axes[0].legend(frameon=False)
     return figure

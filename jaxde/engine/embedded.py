@@ -39,7 +39,7 @@ def _search(
     on_cpu: Callable[..., Result] = in_layout(PORTABLE)
     if evaluator.sequential:  # and so it is on any platform
         on_cpu = in_turn(on_cpu)
-    elif jax.sharding.get_abstract_mesh().empty and jax.device_count() == 1:
+    elif meshes.is_absent():
         on_cpu = in_turn(in_layout(Layout.for_cpu(job.space.dim)))
     anywhere = functools.partial(layout.by_platform, platform, on_cpu, in_layout(LOCK_STEP))
     return meshes.unconstrained(anywhere, *jax.tree.map(lax.stop_gradient, (job, evaluator)), seed)

@@ -1,5 +1,7 @@
 """Variables whose range spans orders of magnitude, such as a rate in [1e-6, 1]."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,22 +11,25 @@ from jaxde.numerics.random import Stream
 _WIDE = 50  # the ratio of the bounds from which magnitudes matter
 
 
-def _is_wide(space: Space) -> Array:
-    small, large = jnp.abs(space.low), jnp.abs(space.high)
+def _is_wide(space: Space, xp: Any = jnp) -> Array:
+    small, large = xp.abs(space.low), xp.abs(space.high)
     one_sign = (space.low > 0) | (space.high < 0)
-    return one_sign & (jnp.maximum(small, large) >= _WIDE * jnp.minimum(small, large))
+    return one_sign & (xp.maximum(small, large) >= _WIDE * xp.minimum(small, large))
+
+
+def placed(share: Array, by_magnitude: Array, space: Space, xp: Any = jnp) -> Array:
+    """The points at these shares of each range; where that is asked, of its logarithm."""
+    wide = _is_wide(space, xp)
+    span = xp.log(xp.where(wide, space.high / space.low, 1))
+    x = xp.where(
+        wide & by_magnitude, space.low * xp.exp(share * span), space.low + share * space.width
+    )
+    return xp.clip(x, space.low, space.high)
 
 
 def sample_by_magnitude(rng: Stream, space: Space, n: int) -> Array:
     """Uniform points; but three in four are uniform in the logarithm of such variables."""
-    share, wide = rng.uniform((n, space.dim)), _is_wide(space)
-    span = jnp.log(jnp.where(wide, space.high / space.low, 1))
-    x = jnp.where(
-        wide & rng.bernoulli((n, 1), 0.75),
-        space.low * jnp.exp(share * span),
-        space.low + share * space.width,
-    )
-    return jnp.clip(x, space.low, space.high)
+    return placed(rng.uniform((n, space.dim)), rng.bernoulli((n, 1), 0.75), space)
 
 
 def natural_scale(x: Array, space: Space) -> Array:

@@ -32,7 +32,7 @@ def call_back(fun: Callable[..., Any], like: object, *args: Any) -> Any:
         found = fun(
             *structure.unflatten([a.view(dtype).reshape(shape) for a, (shape, dtype) in pairs])
         )
-        return jax.tree.map(lambda a: np.ascontiguousarray(a)[..., None].view(np.uint32), found)
+        return jax.tree.map(lambda a: np.array(a, order="C")[..., None].view(np.uint32), found)
 
     def in_words(kind: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((*kind.shape, kind.dtype.itemsize // 4), jnp.uint32)

@@ -1,0 +1,67 @@
+"""From the last stage of a fit to its ``Fit``, in NumPy or inside JAX."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde.core.result import Result
+from jaxde.fitting import abscissae
+from jaxde.fitting.cautions import cautions, is_limited
+from jaxde.fitting.data import sets_of
+from jaxde.fitting.errors import Errors
+from jaxde.fitting.losses import Target
+from jaxde.fitting.models import Model
+from jaxde.fitting.propagation import Curve
+from jaxde.fitting.refinement import Refined
+from jaxde.fitting.result import Fit
+from jaxde.local.levenberg_marquardt import Box
+
+
+@np.errstate(all="ignore")
+def outcome(
+    model: Model,
+    target: Target,
+    held: Any,
+    found: Refined,
+    result: Result,
+    constrained: bool,
+    xp: Any,
+) -> Fit:
+    """A fit that has failed is NaN throughout."""
+    (space, structure, *_), data = model.domain, model.data
+    target = jax.lax.stop_gradient(target) if xp is not np else target
+    target, logs = target.replace(unit=found.unit), structure.marks(lambda kind: kind.log)
+    box = Box(space.lower, space.upper, xp.where(held, 0, space.width))
+    exact = not model.on_host and model.exact
+    errors = Errors.of(found, target.scatter(found.values, xp), box, logs, exact, xp)
+    heeded = cautions(found, errors, target, constrained, xp)
+    units, on_bound = (xp.where(heeded.failed, 0, a).astype(a.dtype) for a in errors[::4])
+    errors = errors._replace(units=units, on_bound=on_bound)
+    stderr, _, covariance = errors.own(xp)
+    own = xp.where(logs, xp.exp(xp.where(logs, found.x, 0)), found.x), stderr
+    limited = is_limited(found, errors, target, abscissae.blur(data.x, space.dtype), own, xp)
+
+    residuals = xp.where(heeded.failed, np.nan, target.residuals(found.values, xp))
+    discrete = structure.marks(lambda kind: kind.integral)
+    if not all(map(data.is_plain, names := sets_of(data.y))):
+        data = data._replace(x=None)
+    elif isinstance(data.x, dict):
+        data = data._replace(x={name: data.x[name] for name in names})
+    curve, numbers = Curve.of(model.fun, model.args)
+    return Fit(
+        structure.shown(xp.where(heeded.failed & ~discrete, np.nan, found.x)),
+        structure.each(stderr),
+        covariance,
+        data.shaped(residuals * target.unit, xp),
+        xp.asarray(xp.sum(residuals**2) * target.unit * target.unit),
+        result.replace(success=result.success & ~heeded.failed),
+        limited & ~heeded.failed,
+        data,
+        curve,
+        errors,
+        heeded,
+        xp.asarray(target.dof, np.int32),
+        numbers,
+        target.loss,
+    )

@@ -1,0 +1,107 @@
+"""The start of a fit by default: descents from the best of random points, until there is no doubt.
+
+There is none once several of them agree on the lowest loss, the data determine every parameter
+there, and the residuals look like noise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxde.fitting.losses import Target
+from jaxde.fitting.problem import Problem
+from jaxde.local.levenberg_marquardt import Points, Quick, descended
+from jaxde.operators.magnitude import placed
+
+_SAMPLES, LANES = 192, 8  # in each turn
+_TURNS = 5
+_STEPS, _HASTE = 60, 0.01
+_AGREED = 0.01  # of χ², by which two descents may differ
+_FALSE_ALARM = 3e-4  # the chance that pure noise fails one of the tests
+_FALSE_ALARM_SIGMAS = 3.5
+
+
+class Scouted(NamedTuple):
+    """All in floats, so that a callback can return it."""
+
+    x: Any
+    cost: Any
+    doubt: Any
+    hits: Any  # descents that ended there
+    nfev: Any
+    nit: Any
+    turn: Any
+    members: Any  # the ends of the last descents
+
+
+def _looks_like_noise(target: Target, values: Any, xp: Any) -> Any:
+    """No excess over sigma, no trend between neighbours, no tone, and no spike."""
+    residuals, n = target.residuals(values, xp)[target.order], len(values)
+    heavy = target.is_robust or target.loss == "poisson"  # such noise has spikes of its own
+    residuals = xp.clip(residuals, -2.5, 2.5) if target.is_robust else residuals
+    total, dof = xp.sum(residuals**2), xp.maximum(target.dof, 1)
+    z = residuals / xp.sqrt(total)
+    rare = math.log(n / _FALSE_ALARM)
+    tone = xp.abs(xp.fft.rfft(z, 1 << n.bit_length())[1:]).max() ** 2 > rare
+    trend = xp.sum(z[1:] * z[:-1]) * xp.sqrt(target.count) > _FALSE_ALARM_SIGMAS
+    spike = xp.max(z**2) * target.count > 2 * rare
+    # Wilson and Hilferty's normal form of χ². Deviances and outliers lie somewhat higher.
+    excess = xp.cbrt(total / dof / (1 + heavy / 2)) - 1 > _FALSE_ALARM_SIGMAS * xp.sqrt(2 / 9 / dof)
+    return ~(tone | trend | (spike & (not heavy)) | (excess & target.absolute))
+
+
+def _is_determined(problem: Problem, best: Points) -> Any:
+    """Whether each error is small beside the box. Where a term has dropped out, some is not."""
+    xp, used, eps = problem.xp, problem.box.width > 0, np.finfo(best.x.dtype).eps
+    same, damping = xp.eye(len(used), dtype=best.x.dtype), xp.full(1, 10 * eps, best.x.dtype)
+    inverse = Quick.inverse_times(best.table, used[None], damping, same[None], xp)[0]
+    variances, normal = xp.diag(inverse), xp.diag(best.table[0])[:-1]
+    noise = best.table[0, -1, -1] / xp.maximum(problem.target.dof, 1)
+    return xp.all((variances * noise < 0.25**2) & (variances * normal < 0.01 / eps))
+
+
+def _is_in_doubt(problem: Problem, best: Points, hits: Any) -> Any:
+    xp, target, box, x = problem.xp, problem.target, problem.box, best.x[0]
+    on_bound = xp.any(((x <= box.lower) | (x >= box.upper)) & (box.width > 0))
+    # More parameters have more false minima, and a bound gathers descents.
+    wanted = xp.clip(target.parameters, 4, 12) * (1 + on_bound.astype(x.dtype) / 2)
+    values = problem.values(best.x)[0]
+    flawless = best.cost[0] <= (30 * np.finfo(x.dtype).eps) ** 2 * target.cost(0 * values, xp)
+    sound = _is_determined(problem, best) & _looks_like_noise(target, values, xp)
+    return target.valid & ~(((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0])))
+
+
+def scouted(problem: Problem, key: Any, starts: Any) -> Scouted:
+    """The best point that it finds, and whether a global search should follow."""
+    xp, target, space = problem.xp, problem.target, problem.space
+    agreed = _AGREED / xp.maximum(target.count, 10) + 100 * np.finfo(space.dtype).eps
+
+    def turn(state: tuple[Scouted, Any]) -> tuple[Scouted, Any]:
+        old, table = state
+        share = problem.uniform(key, old.turn, (_SAMPLES, space.dim)).astype(space.dtype)
+        x = placed(share, (xp.arange(_SAMPLES) % 4 > 0)[:, None], space, xp)
+        # The best of each group is found with no sort, and is less alike than the best of all.
+        chosen = problem.costs(x).reshape(LANES, -1).argmin(axis=1)
+        x = x.reshape(LANES, -1, space.dim)[xp.arange(LANES), chosen]
+        if starts is not None:
+            given = xp.concatenate([starts[: LANES // 2], x])[:LANES]
+            x = xp.where(old.turn == 0, given, x)
+        limits = _STEPS, agreed / 10, _HASTE
+        found = descended(Quick, problem.probe, x, problem.box, limits, xp, problem.loop)
+        first = found.points.cost.argmin()
+        new, before = (part[first] for part in found.points), (old.x, old.cost, table)
+        lower = found.points.cost[first] < old.cost
+        best = Points(*(xp.where(lower, a, b)[None] for a, b in zip(new, before, strict=True)))
+        level = best.cost[0] * (1 + agreed)
+        hits = xp.where(old.cost <= level, old.hits, 0) + xp.sum(found.points.cost <= level)
+        steps = found.steps.astype(space.dtype)
+        each = LANES * (2 if problem.exact else 1 + space.dim)
+        counts = old.nfev + _SAMPLES + each * steps, old.nit + steps, old.turn + 1
+        numbers = (xp.asarray(a, space.dtype) for a in (_is_in_doubt(problem, best, hits), hits))
+        return Scouted(best.x[0], best.cost[0], *numbers, *counts, found.points.x), best.table[0]
+
+    zero, middle = xp.zeros((), space.dtype), space.low + space.width / 2
+    blank = Scouted(middle, zero + np.inf, zero + 1, *[zero] * 4, xp.tile(middle, (LANES, 1)))
+    start = blank, xp.zeros((space.dim + 1,) * 2, space.dtype)
+    return problem.loop(lambda s: (s[0].doubt > 0) & (s[0].turn < _TURNS), turn, start)[0]
