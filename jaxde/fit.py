@@ -114,18 +114,21 @@ def fit(
             found = _fitted(bound, target, fixed, bounds, options, theirs, jnp if traced else np)
         if traced:
             return found
-        for text in [LIMITED] * bool(found.limited) + found._cautions._replace(
-            constrained=False
-        ).texts():  # type: ignore[union-attr]
-            checks.warn(text)
-        if wide and domain.space.dtype == np.float64:
-            return found.replace(result=arrays.exact(found.result))
-        kept = any(kind.options for kind in domain.structure.kinds)
-        own = found.replace(result=None, params=None if kept else found.params, _args=())
-        own = arrays.placed(own).replace(
-            result=arrays.on_device(found.result, kept), _args=found._args
-        )
-        return own.replace(params=found.params) if kept else own
+        return _for_user(found, domain, wide)
+
+
+def _for_user(found: Fit, domain: Domain, wide: bool) -> Fit:
+    """After any warnings, with the arrays that ``minimize`` too would give."""
+    assert found._cautions is not None
+    texts = [LIMITED] * bool(found.limited) + found._cautions._replace(constrained=False).texts()
+    for text in texts:
+        checks.warn(text)
+    if wide and domain.space.dtype == np.float64:
+        return found.replace(result=arrays.exact(found.result))
+    has_options = any(kind.options for kind in domain.structure.kinds)
+    kept = {"result": arrays.on_device(found.result, has_options), "_args": found._args}
+    kept |= {"params": found.params} if has_options else {}
+    return arrays.placed(found.replace(**dict.fromkeys(kept))).replace(**kept)
 
 
 def _fitted(

@@ -196,7 +196,7 @@ def searched(
     wanted: Any = True,
     **options: Any,
 ) -> tuple[Result, Domain]:
-    """Under the search's settings. Unless it is ``wanted``, which may be traced, it ends at once."""
+    """Under the search's settings. It ends at once where a traced ``wanted`` is false."""
     watch.check()
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)

@@ -15,8 +15,7 @@ def curve(p: jax.Array, t: jax.Array) -> jax.Array:
 
 
 def fit(y: jax.Array, key: jax.Array) -> jax.Array:
-    method = jaxde.algorithms.get("de", population=20)  # a short search suffices for so few
-    return jaxde.fit(curve, TIMES, y, BOUNDS, seed=key, algorithm=method, max_evals=400).params
+    return jaxde.fit(curve, TIMES, y, BOUNDS, seed=key).params
 
 
 def main() -> float:

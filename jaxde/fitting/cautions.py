@@ -87,6 +87,7 @@ def is_limited(found: Refined, errors: Errors, target: Target, blur: Any, own: A
         eps * xp.sqrt(xp.sum(signal**2)) > _DIGITS * noise,  # the digits of y
         blur * xp.sqrt(xp.sum(centred**2)) > 10 * _DIGITS * noise,  # of x
         xp.any(eps * xp.abs(value) > 0.05 * stderr),  # of the parameters
+        xp.any(errors.on_bound & (eps * xp.abs(value) > 1e-3 * errors.room.sum(axis=0))),
         eps * errors.condition > _DIGITS,
         xp.any((sizes < tiny**0.5 * 100) | (sizes > tiny**-0.5)),
     ]

@@ -112,7 +112,7 @@ class Target(Struct):
         return (_ROBUST[self.loss](z, xp)[0] if self.is_robust else z).sum(axis=-1)
 
     def weighted(self, values: Any, xp: Any, robust: bool = True) -> tuple[Any, Any]:
-        """Residuals, and factors for the rows of the Jacobian: a least-squares step for the loss."""
+        """Residuals, and factors on the Jacobian's rows, for a least-squares step on the loss."""
         misses, root = self._misses(values, xp), xp.ones_like(values)
         if self.loss == "poisson":
             root = xp.maximum(values, np.finfo(values.dtype).tiny ** 0.5) ** -0.5

@@ -34,17 +34,25 @@ from jaxde.variables.bounds import Domain
 
 def _stage(problem: Problem, steps: int | None, *given: Any) -> Any:
     """Without steps, the scouting from a key and any starting points. Else the refinement."""
-    return scouted(problem, *given) if steps is None else refined(problem, *given, steps)
+    return scouted(problem, *given) if steps is None else refined(problem, given[0], steps)
 
 
 def _in_jax(steps: int | None, exact: bool, fast: bool, given: tuple[Any, ...]) -> Any:
-    return _stage(TracedProblem(*given[:4], exact, fast), steps, *given[4:])
+    model, target, space, held, *more = given
+    return _stage(TracedProblem(model, target, space, held, exact, fast), steps, *more)
 
 
 def _fit_stage(
-    shapes: Any, shared: Packing, placement: Placement, chosen: Layout, *options: Any
+    shapes: Any,
+    shared: Packing,
+    placement: Placement,
+    chosen: Layout,
+    steps: int | None,
+    exact: bool,
 ) -> Any:
-    lane = for_lane(lambda a, _: _in_jax(*options, False, shared.unpack(a)), shared, (), placement)
+    lane = for_lane(
+        lambda a, _: _in_jax(steps, exact, False, shared.unpack(a)), shared, (), placement
+    )
     return compiler.compiled(*lane, chosen)
 
 
@@ -203,6 +211,6 @@ def _shapes(steps: int | None, count: int, dim: int, dtype: np.dtype) -> Any:
     """Those of what a stage gives."""
     one, each, every = (jax.ShapeDtypeStruct(a, dtype) for a in ((), (dim,), (count,)))
     if steps is None:
-        return Scouted(each, *[one] * 6, jax.ShapeDtypeStruct((LANES, dim), dtype))
+        return Scouted._make([each, *[one] * 6, jax.ShapeDtypeStruct((LANES, dim), dtype)])
     square = jax.ShapeDtypeStruct((dim, dim), dtype)
     return Refined(each, every, one, one, each, each, square, each, each)

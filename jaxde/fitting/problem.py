@@ -30,7 +30,7 @@ class Problem:
     """``values(x)`` gives the model's values, a row for each point. This one is in NumPy."""
 
     xp: Any = np
-    loop = staticmethod(in_python)
+    loop: Any = staticmethod(in_python)
     exact = False  # it has derivatives of its own
 
     def __init__(self, values: slopes.Rows, target: Target, space: Space, held: Any) -> None:
@@ -91,7 +91,7 @@ class TracedProblem(Problem):
     """The same in JAX."""
 
     xp = jnp
-    loop = staticmethod(lax.while_loop)
+    loop: Any = staticmethod(lax.while_loop)
 
     def __init__(
         self, model: Traced, target: Target, space: Space, held: Any, exact: bool, fast: bool

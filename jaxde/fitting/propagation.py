@@ -29,6 +29,7 @@ def _is_number(leaf: object) -> bool:
 class Curve(identity.Same):
     """A model, as ``value``, with those of its args that are no numbers. It is static."""
 
+    value: Any
     args: tuple[Any, ...] = ()
 
     @classmethod
@@ -96,7 +97,7 @@ def _like(tree: Any, vector: Any) -> Any:
 
 
 class Propagation:
-    """``fun(params, inputs)`` at one fit. If ``strict``, a parameter on a bound makes errors NaN."""
+    """``fun(params, inputs)`` at one fit. If ``strict``, a parameter on a bound gives NaN."""
 
     def __init__(self, fun: Callable[[Any, Any], Any], strict: bool) -> None:
         self.fun, self.strict = fun, strict

@@ -72,13 +72,13 @@ def refined(problem: Problem, x: Any, most: int) -> Refined:
         return count + 1, found.points.x, target.unit, found.going[0], steps, errors
 
     passes = _RESCALINGS if rescales else 1 if problem.exact else 2
-    state = np.int32(0), x[None], problem.target.unit, np.False_, 0 * x, 0 * x
+    state: Any = np.int32(0), x[None], problem.target.unit, np.False_, 0 * x, 0 * x
     state = again(state) if passes == 1 else problem.loop(lambda s: s[0] < passes, again, state)
     _, x, unit, going, steps, errors = state
 
     found = derivatives(x, steps)
     table = problem.points(Careful, x, found, problem.target.replace(unit=unit), robust=False).table
-    near = 10 * eps * xp.abs(x)
+    near = xp.minimum(10 * eps * xp.abs(x), 1e-3 * box.width)
     inside = (box.width > 0) & (x - box.lower > near) & (box.upper - x > near)
     parts = x, found[0], unit[None], going[None], inside, *Careful.decomposed(table, inside, xp)[1:]
     return Refined(*(xp.asarray(part[0], x.dtype) for part in (*parts, errors[None])))

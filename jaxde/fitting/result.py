@@ -167,7 +167,8 @@ class Fit(Struct):
             raise ValueError(
                 "these are several fits: pick one, as in jax.tree.map(lambda a: a[0], fits)"
             )
-        data, residuals, curves = jax.device_get(self._data), sets_of(self.residuals), {}
+        data, residuals = jax.device_get(self._data), sets_of(self.residuals)
+        curves: dict[Any, tuple[Any, ...]] = {}
         # Not every model takes other points than the data's. The curve then joins those.
         dense = jax.tree.map(lambda x: np.linspace(x.min(), x.max(), 500), data.x)
         for x in () if data.x is None else (dense, data.x):

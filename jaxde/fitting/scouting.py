@@ -98,10 +98,14 @@ def scouted(problem: Problem, key: Any, starts: Any) -> Scouted:
         steps = found.steps.astype(space.dtype)
         each = LANES * (2 if problem.exact else 1 + space.dim)
         counts = old.nfev + _SAMPLES + each * steps, old.nit + steps, old.turn + 1
-        numbers = (xp.asarray(a, space.dtype) for a in (_is_in_doubt(problem, best, hits), hits))
-        return Scouted(best.x[0], best.cost[0], *numbers, *counts, found.points.x), best.table[0]
+        doubt, hits = (
+            xp.asarray(a, space.dtype) for a in (_is_in_doubt(problem, best, hits), hits)
+        )
+        return Scouted(best.x[0], best.cost[0], doubt, hits, *counts, found.points.x), best.table[0]
 
     zero, middle = xp.zeros((), space.dtype), space.low + space.width / 2
-    blank = Scouted(middle, zero + np.inf, zero + 1, *[zero] * 4, xp.tile(middle, (LANES, 1)))
+    blank = Scouted(
+        middle, zero + np.inf, zero + 1, zero, zero, zero, zero, xp.tile(middle, (LANES, 1))
+    )
     start = blank, xp.zeros((space.dim + 1,) * 2, space.dtype)
     return problem.loop(lambda s: (s[0].doubt > 0) & (s[0].turn < _TURNS), turn, start)[0]

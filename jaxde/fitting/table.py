@@ -59,7 +59,7 @@ def table(fit: "Fit") -> str:
     lines.append(f"{total} {fit.rss:.9g} from {count} points")
     if fit._data.sigma is not None or fit._loss == "poisson":
         lines[-1] += f", reduced χ² {fit.reduced_chi2:.3g}"
-    lines += _correlations(names, fit.correlation)
+    lines += _correlations(names, np.asarray(fit.correlation))
     if on_bound.any():
         lines.append("The fit ends on a bound, which the errors take as fixed: check the bounds")
     if any(np.isinf(row[2]) for row in rows):

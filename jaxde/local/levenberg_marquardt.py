@@ -126,8 +126,8 @@ def descended(
 ) -> Descents:
     """Towards the nearest minima. ``probe(x, wanted)`` may skip the rows that are not wanted.
 
-    The ``limits`` are the most steps, and the shares of its cost and of its lag behind the best that
-    a descent must still hope to gain. ``loop`` is ``lax.while_loop``, or its like.
+    The ``limits`` are the most steps, and the shares of its cost and of its lag behind the best
+    that a descent must still hope to gain. ``loop`` is ``lax.while_loop``, or its like.
     """
     (most, tolerance, haste), eps = limits, np.finfo(x.dtype).eps
 
