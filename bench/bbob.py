@@ -1,6 +1,7 @@
 """Search quality on BBOB's 24 functions as host objectives: the share of 51 targets reached.
 
 python -m bench.bbob --dim 10 --evals 100000 --instances 1 2 3 --plot bbob.png
+python -m bench.bbob --dim 10 --evals 300 --solvers auto SLSQP lq-CMA-ES
 """
 
 import argparse
@@ -28,10 +29,11 @@ class Finished(Exception):
 class Recorder:
     """A BBOB function of rows of points, which notes when each target was first reached."""
 
-    def __init__(self, function: int, instance: int, dim: int, evals: int) -> None:
+    def __init__(self, function: int, instance: int, dim: int, evals: int, digits: int) -> None:
         import ioh
 
         self.problem, self.evals, self.spent = ioh.get_problem(function, instance, dim), evals, 0
+        self.digits = digits
         self.reached = np.full(len(TARGETS), np.inf)
 
     @property
@@ -46,7 +48,7 @@ class Recorder:
         for target in np.flatnonzero((errors.min() <= TARGETS) & np.isinf(self.reached)):
             self.reached[target] = self.spent + 1 + np.argmax(errors <= TARGETS[target])
         self.spent += len(values)
-        return values.tolist()
+        return [float(f"{a:.{self.digits}g}") for a in values] if self.digits else values.tolist()
 
 
 def solve(solver: str, fun: Recorder, dim: int, seed: int) -> None:
@@ -61,15 +63,28 @@ def solve(solver: str, fun: Recorder, dim: int, seed: int) -> None:
         start = functools.partial(np.random.default_rng(seed).uniform, -4, 4, dim)
         options = {"bounds": [-5, 5], "verbose": -9, "seed": seed, "maxfevals": evals}
         cma.fmin2(None, start, 2, options, parallel_objective=fun, restarts=9, bipop=True)
+    elif solver == "SLSQP":
+        from scipy.optimize import minimize
+
+        random, start = np.random.default_rng(seed), np.zeros(dim)
+        while True:  # until the recorder ends it
+            options = {"ftol": 1e-15, "maxiter": evals}
+            minimize(lambda x: fun([x])[0], start, method="SLSQP", bounds=box, options=options)
+            start = random.uniform(-4, 4, dim)
+    elif solver == "lq-CMA-ES":
+        import cma
+
+        options = {"bounds": [-5, 5], "verbose": -9, "seed": seed, "maxfevals": evals}
+        cma.fmin_lq_surr2(lambda x: fun([x])[0], np.zeros(dim), 2, options, restarts=9)
     else:
         jax.config.update("jax_enable_x64", True)
         objective = jaxde.host(fun, vectorized=True)
         jaxde.minimize(objective, box, algorithm=variant(solver), max_evals=evals, seed=seed)
 
 
-def attempt(solver: str, dim: int, evals: int, case: tuple[int, int]) -> list[float]:
+def attempt(solver: str, dim: int, evals: int, digits: int, case: tuple[int, int]) -> list[float]:
     """When each target was reached."""
-    fun = Recorder(*case, dim, evals)
+    fun = Recorder(*case, dim, evals, digits)
     try:
         solve(solver, fun, dim, seed=1000 * case[1] + case[0])
     except (Finished, RuntimeError):  # the peers wrap our exception in their own
@@ -109,6 +124,7 @@ def main() -> None:
     parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--functions", type=int, nargs="+", default=list(range(1, 25)))
     parser.add_argument("--solvers", nargs="+", default=SOLVERS)
+    parser.add_argument("--digits", type=int, default=0, help="round the values to so many")
     parser.add_argument("--keep", type=Path, help="a folder that keeps each solver's results")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
@@ -121,13 +137,16 @@ def main() -> None:
             kept = (
                 options.keep
                 and options.keep
-                / f"{solver} {options.dim} {options.evals} {options.instances} {len(cases)}.json"
+                / f"{solver} {options.dim} {options.evals} {options.instances} {len(cases)} {options.digits}.json"
             )
             if kept and kept.exists():
                 found[solver] = json.loads(kept.read_text())
                 continue
             found[solver] = list(
-                pool.map(functools.partial(attempt, solver, options.dim, options.evals), cases)
+                pool.map(
+                    functools.partial(attempt, solver, options.dim, options.evals, options.digits),
+                    cases,
+                )
             )
             if kept:
                 kept.parent.mkdir(parents=True, exist_ok=True)

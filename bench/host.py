@@ -1,12 +1,11 @@
-"""Python objectives: pools of workers, ``compat`` against SciPy, and ``auto``'s latency.
+"""Python objectives: the default's own time, pools of workers, and ``compat`` against SciPy.
 
-python -m bench.host
+python -m bench.host [steps] [workers] [occupancy] [compat]
 """
 
-import os
-import tempfile
+import sys
 import time
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -40,25 +39,52 @@ def workers() -> None:
     show("600 evaluations of 10 ms", ["workers", "seconds", "speed", "final value"], rows)
 
 
-def occupancy(count: int = 8, wait: float = 0.1) -> None:
-    """The share of the time in which workers simulate, from when all of them have started."""
+def uneven(x: np.ndarray) -> float:
+    """It keeps a worker busy, but no core, for a log-normal time with σ = 1."""
+    time.sleep(0.05 * np.random.default_rng().lognormal())
+    return float(scipy.optimize.rosen(x))
+
+
+def occupancy(count: int = 16, evals: int = 1500, seeds: int = 5) -> None:
+    """How busy workers are, and when a value is reached. Threads spare us their start."""
+    rows, goal = [], 3.0
+    for label, asynchronous, width in [
+        ("asynchronous=True", True, None),
+        (f"in lock step, width={count}", False, count),
+    ]:
+        found = []
+        for seed in range(seeds):
+            calls: list[tuple[float, float, float]] = []
+
+            def simulate(x: np.ndarray, calls: Any = calls) -> float:
+                began, value = time.perf_counter(), uneven(x)
+                calls.append((began, time.perf_counter(), value))
+                return value
+
+            with ThreadPoolExecutor(count) as pool:
+                fun = jaxde.host(simulate, workers=pool, asynchronous=asynchronous)
+                jaxde.minimize(fun, [(-5, 10)] * 8, max_evals=evals, width=width, seed=seed)
+            began, ended, values = np.transpose(calls)
+            busy = np.sum(ended - began) / (count * (ended.max() - began.min()))
+            reached = ended[values <= goal].min(initial=np.inf) - began.min()
+            found.append([busy, reached, ended.max() - began.min(), values.min()])
+        busy, *others = np.median(found, axis=0)
+        rows.append([label, f"{busy:.0%}", *(f"{a:.3g}" for a in others)])
+    header = ["", "busy", f"s to reach {goal:g}", "s in all", "final value"]
+    show(f"Rosenbrock, 8 variables, {count} workers, {evals} evaluations", header, rows)
+
+
+def steps() -> None:
     rows = []
-    for dim, evals in (3, 1000), (10, 1000), (10, 4000):
-        with tempfile.TemporaryDirectory() as folder:
-
-            def simulate(x: np.ndarray, folder: str = folder) -> float:
-                with Path(folder, str(os.getpid())).open("a") as log:
-                    print(time.time(), file=log)
-                time.sleep(wait)  # which keeps a worker busy, but no core
-                return float(scipy.optimize.rosen(x))
-
-            began = time.time()
-            jaxde.minimize(jaxde.host(simulate, workers=count), [(-5, 10)] * dim, max_evals=evals)
-            starts = [np.loadtxt(log, ndmin=1) for log in Path(folder).iterdir()]
-        ready, times = max(own[0] for own in starts), np.concatenate(starts)
-        busy = wait * np.sum(times >= ready) / (count * (times.max() + wait - ready))
-        rows.append([dim, evals, f"{ready - began:.1f}", f"{busy:.0%}"])
-    show(f"auto on {count} workers", ["D", "evaluations", "start, s", "busy"], rows)
+    for dim, evals in (5, 50_000), (10, 100_000), (30, 300_000), (10, 1000), (30, 3000):
+        fun = jaxde.host(lambda x: (x**2 - np.cos(x)).sum(axis=1), vectorized=True)
+        seconds, found = timed(
+            lambda f=fun, d=dim, n=evals: jaxde.minimize(f, [(-5, 6)] * d, max_evals=n), 3
+        )
+        rows.append(
+            [dim, evals, f"{1e6 * seconds / found.nit:.0f}", f"{1e6 * seconds / evals:.1f}"]
+        )
+    show("The default's own time", ["D", "evaluations", "µs a step", "µs an evaluation"], rows)
 
 
 def compat() -> None:
@@ -87,23 +113,8 @@ def compat() -> None:
     show("100,000 evaluations of a NumPy function, compilation included", header, rows)
 
 
-def latency() -> None:
-    rows = []
-    for dim in 2, 5:
-
-        def solve(dim: int = dim) -> Any:
-            return jaxde.minimize(rosenbrock, [(-5, 10)] * dim).fun
-
-        first, value = timed(solve)
-        rows.append([dim, f"{first:.1f}", f"{1000 * timed(solve, 5)[0]:.0f}", f"{value:.2g}"])
-    show(
-        "auto on Rosenbrock, default budget", ["D", "first call s", "later ms", "final value"], rows
-    )
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    latency()
-    workers()
-    occupancy()
-    compat()
+    parts = {"steps": steps, "workers": workers, "occupancy": occupancy, "compat": compat}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

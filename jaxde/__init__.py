@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxde import _flax, _moved, algorithms, operators
+from jaxde.campaigns.campaign import Campaign
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.result import Result, Status
@@ -30,6 +31,7 @@ __all__ = [
     "Algorithm",
     "Batch",
     "Bounds",
+    "Campaign",
     "Choice",
     "Constraint",
     "Context",

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend import meshes
+from jaxde.backend.identity import Same
 from jaxde.backend.layout import default_device
 from jaxde.backend.settings import Settings, exact_device, shielded
 from jaxde.backend.tracing import is_traced, is_transformed
+from jaxde.campaigns import asynchronous
 from jaxde.core import arrays, checks
 from jaxde.core.inputs import materialised
 from jaxde.core.problem import Problem
@@ -26,6 +28,7 @@ from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
 from jaxde.request import make_request
 from jaxde.runtime.driver import Watch
+from jaxde.runtime.log import Log
 from jaxde.runtime.progress import progress_bar
 from jaxde.runtime.search import search
 from jaxde.storage import files
@@ -63,6 +66,7 @@ def minimize(
     chunk: int | None = None,
     has_aux: bool = False,
     gradient: bool = True,
+    log: bool = False,
 ) -> Result:
     """Find the global minimum of a function, within bounds or round a starting point.
 
@@ -114,6 +118,7 @@ def minimize(
             default it is what fits in memory.
         has_aux: ``fun`` returns ``(value, aux)``, and ``result.aux`` is that of ``result.x``.
         gradient: False never differentiates the objective.
+        log: keep every evaluation of a ``jaxde.host`` objective, as ``result.log``.
 
     Returns:
         The best point found, its value, and why the search stopped. After Ctrl-C, the
@@ -124,7 +129,12 @@ def minimize(
     [1.0, 1.0]
     """
     path = None if checkpoint is None else files.resolved(checkpoint)
-    watch = Watch(max_time, callback, path)
+    watch = Watch(max_time, callback, path, log=Log() if log else None)
+    if log and not isinstance(getattr(fun, "objective", fun), Host):
+        raise ValueError(
+            "log=True keeps each call of a Python function: wrap it, jaxde.host(fun), or for a JAX "
+            "function use history=True"
+        )
     try:
         with progress_bar(str(getattr(algorithm, "name", algorithm)), progress) as watch.report:
             return _for_user(
@@ -201,7 +211,7 @@ def searched(
     batching = checks.known("batching", batching, ("auto", "vmap"))
     runs = None if runs is None else checks.count("runs", runs)
     earlier = begun(watch.checkpoint)
-    options["planned"] = earlier and earlier.budgets
+    options |= {"planned": earlier and earlier.budgets, "frugal": not earlier or earlier.frugal}
     job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
     seed, mesh = as_seed(seed), jax.sharding.get_abstract_mesh()
     embedded = is_transformed((job, evaluator, seed, wanted))
@@ -210,19 +220,27 @@ def searched(
             job, evaluator, origin, *called = make_request(theirs, fun, bounds, **options)
         if is_traced(wanted):
             job = job.replace(max_evals=jnp.where(wanted, job.max_evals, 1))
-        with _in_users_terms(watch, origin.domain.structure, evaluator, theirs):
-            result = search(job, evaluator, seed, runs, batching, watch, origin, embedded)
-    structure, (fun, form) = origin.domain.structure, called
+        with _in_users_terms(watch, structure := origin.domain.structure, evaluator, theirs):
+            try:
+                if getattr(called[0], "asynchronous", False):
+                    given = job, evaluator, origin.domain, seed, watch
+                    result = asynchronous.search(*given, {**options, "runs": runs, "jit": embedded})
+                else:
+                    result = search(job, evaluator, seed, runs, batching, watch, origin, embedded)
+            finally:
+                log = watch.log and Same(watch.log.table(structure, evaluator, runs is not None))
+                watch.partial = watch.partial and watch.partial.replace(_log=log)
+    fun, form = called
     if form.has_aux and not isinstance(fun, Host):
         with theirs.applied():
             aux = extras.of_jax_function(fun, origin.args, form.noisy, result.x, structure, seed)
         result = result.replace(aux=aux)
-    return _shaped(result, structure), origin.domain
+    return _shaped(result.replace(_log=log), structure), origin.domain
 
 
 def _shaped(result: Result, structure: Structure) -> Result:
-    members = None if result.population is None else structure.unflatten(result.population)
-    return result.replace(x=structure.unflatten(result.x), population=members)
+    members = None if result.population is None else structure.unflatten(result.population, True)
+    return result.replace(x=structure.unflatten(result.x, True), population=members)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """What every front door does first: check a call, and build its job and its evaluator."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced, is_transformed
 from jaxde.core import capacity, checks
 from jaxde.core.problem import Problem
-from jaxde.core.protocol import Algorithm, Task
+from jaxde.core.protocol import Algorithm, Task, describe
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree
 from jaxde.engine import exchange
@@ -92,6 +93,35 @@ def _prepared(algorithm: Algorithm, task: Task) -> Algorithm:
     return algorithm.prepare(task)
 
 
+def _frugal(algorithm: Algorithm, task: Task, domain: Domain) -> Algorithm | None:
+    """The default for a small budget, if that is what the job has and the default is unchanged."""
+    from jaxde.planning import frugal, plans
+
+    evals, free = task.max_evals or math.inf, int(np.sum(domain.written[0] != domain.written[1]))
+    small = evals <= frugal.MOST_EVALS * max(free, 2) and free <= frugal.MOST_VARIABLES
+    if (
+        not small
+        or task.max_generations is not None
+        or task.noisy
+        or (task.width or 0) > evals / 10
+    ):
+        return None
+    if type(algorithm) is not algorithms.Auto or describe(algorithm) != describe(algorithms.Auto()):
+        return None
+    if is_traced(domain.space.integers):
+        return None
+    members, rows = max(plans.FIRST_POINTS, task.width or 0, task.starts), max(8, free + 2)
+    return frugal.Frugal(
+        members,
+        rows=task.width or rows,
+        full=bool(task.width),
+        room=members + 2 ** math.ceil(math.log2(2 * max(evals, rows))),
+        residuals=task.residuals,
+        discrete=tuple(domain.discrete.tolist()),
+        unordered=tuple(domain.structure.marks(lambda kind: bool(kind.options)).tolist()),
+    )
+
+
 def make_job(
     algorithm: str | Algorithm,
     domain: Domain,
@@ -111,10 +141,12 @@ def make_job(
     debug_nans: bool = False,
     warm: bool = True,
     planned: tuple[int, int] | None = None,
+    costly: bool = False,
 ) -> Job:
     """Check the options. ``differentiable()`` is called only if the algorithm cares.
 
     Sizes follow from the ``planned`` budgets, those of a checkpoint's first call, if there are any.
+    With a ``costly`` objective the default may spend time to save evaluations.
     """
     algorithm, space, points = as_algorithm(algorithm), domain.space, domain.starts
     if max_evals is None and max_generations is None:
@@ -139,7 +171,8 @@ def make_job(
     task = task._replace(
         shared=noisy == "shared", width=width, starts=starts, bounded=domain.is_bounded
     )
-    algorithm = _prepared(algorithm, task)
+    frugal = costly and tol is None and _frugal(algorithm, task, domain)
+    algorithm = frugal or _prepared(algorithm, task)
     members = algorithm.population
     assert members is not None
     capacity.require_population(members, space.dim, space.dtype.itemsize)
@@ -175,7 +208,7 @@ def make_job(
         constrained,
         bool(history),
         debug_nans,
-        warm=warm and 2 * starts > members,
+        warm=warm and 2 * starts > members and not frugal,
     )
 
 
@@ -204,6 +237,7 @@ def make_request(
     has_aux: bool = False,
     chunk: int | None = None,
     gradient: bool = True,
+    frugal: bool = True,
     **options: Any,
 ) -> Request:
     """Check a call to ``minimize``, whose functions are to run under ``settings``."""
@@ -238,6 +272,7 @@ def make_request(
         differentiable=evaluator.differentiable,
         residuals=evaluator.residuals,
         noisy=noisy,
+        costly=frugal and isinstance(fun, Host),
         debug_nans=settings.debug_nans and bool(evaluator.programs),
         **options,
     )

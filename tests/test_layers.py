@@ -8,9 +8,10 @@ import pytest
 
 from tests.helpers import ROOT
 
-DOORS = ["fit", "minimize", "solver", "request"]
+DOORS = ["fit", "minimize", "campaigns", "solver", "request"]
 ORDER = ["cli", "study", "compat", *DOORS, "problems", "fitting", "runtime", "storage", "engine"]
 ORDER += [
+    "planning",
     "evaluate",
     "algorithms",
     "local",

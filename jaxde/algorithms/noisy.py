@@ -21,6 +21,24 @@ from jaxde.numerics.rows import rows, select, take
 
 _GROWTH = 4  # of the budget from one race to the next
 _BLENDED = 8  # the final is between the leader and the centre of so many leading guesses
+_SOUND = 0.4  # the share of its draws that must be finite
+
+
+def _signed(fitness: Fitness, own: Array, left: Array, ctx: Context) -> Fitness:
+    """With a violation whose mean counts the room to spare, since a constraint may be noisy too."""
+    if fitness.violation is None or ctx.residuals is None:
+        return fitness
+    limited = jnp.isfinite(ctx.residuals)
+    sums = jnp.where(own[..., None] & limited[None], ctx.residuals[None], 0).sum(axis=1)
+    means = take(
+        sums / jnp.maximum(own.sum(axis=1, keepdims=True), 1).astype(sums.dtype),
+        rows(len(own)) % left,
+    )
+    excess, nearest = jnp.maximum(means, 0).sum(axis=1), jnp.where(limited, means, -jnp.inf).max(1)
+    signed = jnp.where(excess > 0, excess, nearest)
+    return fitness.replace(
+        violation=jnp.where(jnp.isfinite(signed + fitness.violation), signed, fitness.violation)
+    )
 
 
 class State(NamedTuple):
@@ -42,6 +60,7 @@ class Noisy(Wrapper):
 
     _race: ClassVar[float] = 0.15  # of the budget so far, for each race with its measurement
     _most_guesses: ClassVar[int] = 32
+    _repeats: ClassVar[bool] = True  # a guess may have several rows of a batch
     # Standard errors by which the leader must win the final, since averaging cancels errors.
     _doubt: ClassVar[float] = 2.0
 
@@ -115,10 +134,22 @@ class Noisy(Wrapper):
 
     def _round(self, state: State, step: Array) -> tuple[Array, Array]:
         """How many guesses are left at this step, and whether the race is over."""
-        rounds = self.guesses.bit_length()
-        length = jnp.maximum(self._race * state.end * self.budget / (self.guesses * rounds), 1)
-        done = (step.astype(length.dtype) / jnp.floor(length)).astype(jnp.int32)
+        rounds, length = self.guesses.bit_length(), self._length(state)
+        done = (step.astype(length.dtype) / length).astype(jnp.int32)
         return self.guesses >> jnp.minimum(done, rounds - 1), done >= rounds
+
+    def _length(self, state: State) -> Array:
+        """The steps of a round."""
+        rounds = self.guesses.bit_length()
+        return jnp.floor(
+            jnp.maximum(self._race * state.end * self.budget / (self.guesses * rounds), 1)
+        )
+
+    def _measurements(self, state: State) -> Array:
+        """The winner's draws before this step, in the last round."""
+        length = self._length(state)
+        steps = state.step.astype(length.dtype) - (self.guesses.bit_length() - 1) * length
+        return steps * (self.guesses if self._repeats else 1)
 
     def ask(self, state: State, ctx: Context) -> Batch:
         left = self._round(state, state.step)[0]
@@ -129,17 +160,22 @@ class Noisy(Wrapper):
             rows(self.guesses),
             *(self._round(state, state.step + k) for k in (0, 1)),
         )
-        own = (place[:, None] == place[None] % left) & ~jnp.isnan(trials.fitness.value)[None]
+        own = (place[:, None] == place[None] % left) & (trials.fitness.value < jnp.inf)[None]
         counts = state.counts + own.sum(axis=1, dtype=state.counts.dtype)
 
         def averaged(mean: Array, values: Array) -> Array:
             total = jnp.where(own, values[None], 0).sum(axis=1)
             return jnp.where(state.counts > 0, mean * (state.counts / counts), 0) + total / counts
 
-        mean = jax.tree.map(averaged, state.mean, trials.fitness)
+        mean = jax.tree.map(averaged, state.mean, _signed(trials.fitness, own, left, ctx))
         mean = Fitness.measured(mean.value, mean.violation)
-        measured = (left == 1) & (counts[0] > 0)
-        answer = select(measured, Population(state.guesses[0], mean[0]), state.answer)
+        # Beside others, or alone, a guess whose draws mostly fail is no better than a failure.
+        rivals = jnp.where(place < left, counts, 0).max() * (left > 2)
+        alone = (left == 1) * self._measurements(state)
+        mean = mean.only(counts >= _SOUND * jnp.maximum(rivals, alone))
+        measured = (left == 1) & ((counts[0] > 0) | (alone > 0))
+        result = mean[0].replace(violation=None if mean.violation is None else mean._excess[0])
+        answer = select(measured, Population(state.guesses[0], result), state.answer)
         level = state.seen.fitness.value
         square = averaged(state.square, (trials.fitness.value - level) ** 2)
         error = jnp.sqrt(

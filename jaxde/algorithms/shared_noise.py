@@ -92,7 +92,7 @@ class WithParents(Algorithm):
 class SharedNoise(Noisy):
     """What ``noisy="shared"`` wraps an algorithm in. Its races are fair, and so can be short."""
 
-    _race, _most_guesses, _doubt = 0.05, 4, 0.0
+    _race, _most_guesses, _doubt, _repeats = 0.05, 4, 0.0, False
 
     @classmethod
     def around(cls, inner: Algorithm, task: Task) -> Self:

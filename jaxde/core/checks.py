@@ -1,5 +1,6 @@
 """Checks of users' input, each with an error that names the cause."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -7,20 +8,34 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend.tracing import is_traced
 
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+# Our own code, and what stands between its frames.
+_PASSED = (
+    *(
+        str(Path(file).parent / "_")[:-1]
+        for file in (Path(__file__).parent, jax.__file__, np.__file__)
+    ),
+    contextlib.__file__,
+)
+
+
+def _is_passed(code: CodeType) -> bool:
+    made = code.co_filename == "<string>" and code.co_name == "__init__"  # by a dataclass
+    return made or code.co_filename.startswith(_PASSED)
 
 
 def warn(text: str) -> None:
     """Warn at the line of the user's code that called us."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and _is_passed(frame.f_code):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, UserWarning, stacklevel=level)
 

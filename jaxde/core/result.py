@@ -1,17 +1,18 @@
 """What a search returns."""
 
 import enum
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
 from jaxde.core import plots
 from jaxde.core.fitness import Fitness
-from jaxde.core.pytrees import Struct
+from jaxde.core.pytrees import Struct, static
 
 
 class Status(enum.IntEnum):
@@ -47,7 +48,8 @@ _REASONS = {
 def _message(status: int, value: float, violation: float) -> str:
     reason = _REASONS[Status(status)]
     if np.isnan(value) or (value == np.inf and violation == 0):
-        return f"{reason}, but no finite value was seen: check the objective and the bounds."
+        cause = "no finite value was seen, or under noise too few at x"
+        return f"{reason}, but {cause}: check the objective and the bounds."
     if violation > 0:
         return f"{reason}, but no feasible point was found: x violates the constraints least."
     if value == -np.inf:
@@ -102,6 +104,12 @@ class Result(Struct):
     history: dict[str, Array] | None
     population: Any = None
     aux: Any = None
+    _log: Same | None = static(default=None)
+
+    @property
+    def log(self) -> dict[str, Any] | None:
+        """With ``log=True``, every evaluation of the call, as a dict of columns."""
+        return None if self._log is None else cast(dict[str, Any], self._log.value)
 
     @property
     def message(self) -> Any:

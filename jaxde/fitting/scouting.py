@@ -18,6 +18,8 @@ _SAMPLES, LANES = 192, 8  # in each turn
 _TURNS = 5
 _STEPS, _HASTE = 60, 0.01
 _AGREED = 0.01  # of χ², by which two descents may differ
+_LOOSE = 0.02  # of the loss of a constant
+_MAJORITY = 0.55  # of all descents, that must then agree
 _FALSE_ALARM = 3e-4  # the chance that pure noise fails one of the tests
 _FALSE_ALARM_SIGMAS = 3.5
 
@@ -61,12 +63,16 @@ def _is_determined(problem: Problem, best: Points) -> Any:
     return xp.all((variances * noise < 0.25**2) & (variances * normal < 0.01 / eps))
 
 
-def _is_in_doubt(problem: Problem, best: Points, hits: Any) -> Any:
+def _is_in_doubt(problem: Problem, best: Points, hits: Any, descents: Any) -> Any:
     xp, target, box, x = problem.xp, problem.target, problem.box, best.x[0]
     on_bound = xp.any(((x <= box.lower) | (x >= box.upper)) & (box.width > 0))
     # More parameters have more false minima, and a bound gathers descents.
     wanted = xp.clip(target.parameters, 4, 12) * (1 + on_bound.astype(x.dtype) / 2)
     values = problem.values(best.x)[0]
+    # Where much of the data is left unexplained, a quite different curve may do better.
+    level = xp.sum(target.y) / target.count
+    loose = best.cost[0] > _LOOSE * target.cost(level + 0 * values, xp)
+    wanted = xp.where(loose, xp.maximum(wanted + LANES, _MAJORITY * descents), wanted)
     flawless = best.cost[0] <= (30 * np.finfo(x.dtype).eps) ** 2 * target.cost(0 * values, xp)
     sound = _is_determined(problem, best) & _looks_like_noise(target, values, xp)
     return target.valid & ~(((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0])))
@@ -99,7 +105,8 @@ def scouted(problem: Problem, key: Any, starts: Any) -> Scouted:
         each = LANES * (2 if problem.exact else 1 + space.dim)
         counts = old.nfev + _SAMPLES + each * steps, old.nit + steps, old.turn + 1
         doubt, hits = (
-            xp.asarray(a, space.dtype) for a in (_is_in_doubt(problem, best, hits), hits)
+            xp.asarray(a, space.dtype)
+            for a in (_is_in_doubt(problem, best, hits, LANES * (old.turn + 1)), hits)
         )
         return Scouted(best.x[0], best.cost[0], doubt, hits, *counts, found.points.x), best.table[0]
 

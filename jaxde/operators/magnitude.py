@@ -11,7 +11,8 @@ from jaxde.numerics.random import Stream
 _WIDE = 50  # the ratio of the bounds from which magnitudes matter
 
 
-def _is_wide(space: Space, xp: Any = jnp) -> Array:
+def is_wide(space: Space, xp: Any = jnp) -> Array:
+    """Which variables are such."""
     small, large = xp.abs(space.low), xp.abs(space.high)
     one_sign = (space.low > 0) | (space.high < 0)
     return one_sign & (xp.maximum(small, large) >= _WIDE * xp.minimum(small, large))
@@ -19,7 +20,7 @@ def _is_wide(space: Space, xp: Any = jnp) -> Array:
 
 def placed(share: Array, by_magnitude: Array, space: Space, xp: Any = jnp) -> Array:
     """The points at these shares of each range; where that is asked, of its logarithm."""
-    wide = _is_wide(space, xp)
+    wide = is_wide(space, xp)
     span = xp.log(xp.where(wide, space.high / space.low, 1))
     x = xp.where(
         wide & by_magnitude, space.low * xp.exp(share * span), space.low + share * space.width
@@ -34,5 +35,5 @@ def sample_by_magnitude(rng: Stream, space: Space, n: int) -> Array:
 
 def natural_scale(x: Array, space: Space) -> Array:
     """The size of a large step from ``x``: its own magnitude for such variables, else the range."""
-    wide, width = (jnp.broadcast_to(a, x.shape) for a in (_is_wide(space), space.width))
+    wide, width = (jnp.broadcast_to(a, x.shape) for a in (is_wide(space), space.width))
     return jnp.where(wide, jnp.minimum(2 * jnp.abs(x), width), width)

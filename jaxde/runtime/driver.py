@@ -16,6 +16,7 @@ from jaxde.backend.settings import Settings
 from jaxde.core import capacity, checks
 from jaxde.core.result import Result, Status
 from jaxde.runtime.lanes import Lane, Runner
+from jaxde.runtime.log import Log
 from jaxde.runtime.resuming import Saver
 from jaxde.storage import files
 
@@ -32,6 +33,7 @@ class Watch:
     checkpoint: Path | None = None
     report: Callable[[float], None] | None = None  # given the share that is done
     on_nan: Callable[[np.ndarray], None] | None = None  # given a point, under `jax.debug_nans`
+    log: Log | None = None
     compile_seconds: float = 0.0
     run_seconds: float = 0.0
     partial: Result | None = None  # the best so far, after Ctrl-C
@@ -44,6 +46,13 @@ class Watch:
             raise TypeError(
                 f"callback must be a function of the result so far, not {self.callback!r}"
             )
+
+    def is_stopped_by(self, result: Result) -> bool:
+        """Whether the callback, given this result, asks to stop."""
+        try:
+            return bool(self.callback and np.any(self.callback(result)))
+        except StopIteration:
+            return True
 
     @property
     def intervenes(self) -> bool:
@@ -102,12 +111,6 @@ class Driver:
         result = result.replace(status=status.astype(np.int32))
         return jax.tree.map(lambda a: a[0], result) if self.single else result
 
-    def _callback_stops(self, lanes: list[Lane]) -> bool:
-        try:
-            return bool(self.watch.callback and np.any(self.watch.callback(self._result(lanes))))
-        except StopIteration:
-            return True
-
     def _run_wave(
         self, lanes: list[Lane], pool: ThreadPoolExecutor | None, saver: Saver | None
     ) -> None:
@@ -132,7 +135,7 @@ class Driver:
                     watch.report(done / len(self.runs[:: self.width]))
             if saver:
                 saver.save_if_due(lanes)
-            if self._callback_stops(lanes):
+            if watch.callback and watch.is_stopped_by(self._result(lanes)):
                 self.stopped = Status.CALLBACK
             elif time.monotonic() > self.deadline:
                 self.stopped = Status.MAX_TIME

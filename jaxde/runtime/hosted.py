@@ -48,6 +48,9 @@ class HostRunner(Runner):
         first, *others = simulations = hosted.simulations
         first.keeps_partial = not others  # so that Ctrl-C loses no finished simulation
         outside = hosted.evaluate(x, deadline)
+        if self.log is not None and first.records is not None:
+            counts = lane.waiting.counted.sum(axis=-1) if self.placement.stacked else len(x)
+            self.log.note(np.repeat(lane.runs, counts), x, outside, first.records)
         self.tell(lane, outside, any(simulation.cut for simulation in simulations))
         if self.extras is not None:
             state = self.states.unpack(self.per_run(lane.cut_short or lane.state))

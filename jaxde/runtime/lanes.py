@@ -18,6 +18,7 @@ from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer
 from jaxde.runtime.compilation import Compiled
+from jaxde.runtime.log import Log
 from jaxde.runtime.placement import Placement
 
 _WORTH_STACKING = 2**18  # bytes of a state, which are copied sooner than one result is read
@@ -55,6 +56,7 @@ class Runner:
     compiled: Compiled
     states: Packing
     extras: HostExtras | None = None
+    log: Log | None = None
 
     def __init__(self, job: Job, evaluator: Evaluator, seed: Seed, placement: Placement) -> None:
         self.evaluator, self.seed, self.placement = evaluator, seed, placement

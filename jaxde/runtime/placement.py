@@ -116,7 +116,7 @@ def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placemen
         return Placement(devices, 1, vmap=False, spread=True)
     devices = devices[:runs]
     if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
-        if len(devices) > 1 or not evaluator.is_self_contained:
+        if len(devices) > 1 or job.algorithm._calls_back or not evaluator.is_self_contained:
             return Placement(devices, len(devices), vmap=False)
         # Without kernels, a step's many operations would each be handed to a thread.
         split = runs == 1 and kernels.AVAILABLE and _is_short(job, evaluator)

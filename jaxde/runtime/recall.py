@@ -54,6 +54,8 @@ def _source() -> str:
 def _class_name(kind: type) -> str:
     if kind.__module__ != "builtins" and not kind.__module__.startswith("jaxde."):
         raise _NoKey
+    if getattr(kind, "_calls_back", False):
+        raise _NoKey
     for base in kind.__mro__ if issubclass(kind, Algorithm) else ():
         for method in filter(inspect.isfunction, vars(base).values()):
             if not method.__module__.startswith(("jaxde.", "dataclasses")):

@@ -24,7 +24,8 @@ class Saver:
     def __init__(self, path: Path, runner: Runner, runs: range, origin: Origin) -> None:
         self.runner, self.runs, self.domain = runner, runs, origin.domain
         self.file = Checkpoint(path, runner.job, runner.evaluator, runner.seed, runs, origin)
-        self._due = 0.0
+        self._due, hosted = 0.0, runner.evaluator.hosted
+        self._simulations = hosted.simulations if hosted else []
 
     @contextlib.contextmanager
     def attached(self, lanes: list[Lane]) -> Iterator[None]:
@@ -41,13 +42,16 @@ class Saver:
                 self._save(lanes)
 
     def _resume(self, lanes: list[Lane]) -> None:
-        stored, hosted = self.file.read(self.runner.form), self.runner.evaluator.hosted
-        for simulation in hosted.simulations if hosted and np.any(stored.state.nfev) else ():
+        stored = self.file.read(self.runner.form)
+        for simulation in self._simulations if np.any(stored.state.nfev) else ():
             simulation.tally.proven = True
         if not stored.is_certain and stored.state.nfev[0] > 0:
             cause = witness.contradiction(self.runner, self.runs.start, stored, self.domain)
             if cause:
                 raise self.file.foreign(cause)
+        for simulation, kept in zip(self._simulations, self.file.unfinished, strict=False):
+            for point, row in kept:
+                simulation.unfinished.setdefault(bytes.fromhex(point), []).append(np.array(row))
         state = self.file.extended(stored.state)
         for lane in lanes:
             part = jax.tree.map(lambda a, rows=lane.runs - self.runs.start: a[rows], state)
@@ -57,6 +61,10 @@ class Saver:
     def _write(self, lanes: list[Lane]) -> None:
         if lanes[0].witness is not None:
             self.file.residuals["host"] = witness.listed(lanes[0].witness.residuals)
+        self.file.unfinished = [
+            [(point.hex(), row.tolist()) for point, rows in own.unfinished.items() for row in rows]
+            for own in self._simulations
+        ]
         states = [named(self.runner.state(lane)) for lane in lanes]
         self.file.write(
             {

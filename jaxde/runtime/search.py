@@ -52,10 +52,11 @@ def search(
         job = job.replace(population=False)
 
     if embed:
-        if watch.intervenes or watch.report:
+        if watch.intervenes or watch.report or watch.log:
             raise ValueError(
-                "max_time, progress, callback and checkpoint act between compiled chunks, so they "
-                "cannot be used inside jit, vmap, grad or scan: call minimize outside, or drop them"
+                "max_time, progress, callback, log and checkpoint act between compiled chunks, so "
+                "they cannot be used inside jit, vmap, grad or scan: call minimize outside, or "
+                "drop them"
             )
         if evaluator.hosted and any(s.host.has_aux for s in evaluator.hosted.simulations):
             raise ValueError(
@@ -71,6 +72,9 @@ def search(
         place = placement.choose(job, evaluator, len(own), batching)
         kind = HostRunner if evaluator.on_host else SplitRunner if place.split else WholeRunner
         runner = kind(job, evaluator, seed, place)
+        if watch.log is not None:
+            assert evaluator.hosted is not None
+            runner.log, evaluator.hosted.simulations[0].records = watch.log, {}
         watch.compile_seconds = time.perf_counter() - began
         saver = None if watch.checkpoint is None else Saver(watch.checkpoint, runner, own, origin)
         try:

@@ -39,6 +39,7 @@ class Begun(NamedTuple):
 
     narrow: bool  # it ran with x64 off
     budgets: tuple[int, int]  # of evaluations and generations, from which sizes were chosen
+    frugal: bool  # the default took its way for small budgets
 
 
 def begun(path: Path | None) -> Begun | None:
@@ -46,7 +47,9 @@ def begun(path: Path | None) -> Begun | None:
     if path is None or not own_file(path).is_file():
         return None
     header = files.load(own_file(path), _KIND)[0]
-    return Begun(header["settings"]["dtype"].endswith("int32"), _first_budgets(header))
+    settings = header["settings"]
+    frugal = "unordered=" in settings.get("algorithm", "")
+    return Begun(settings["dtype"].endswith("int32"), _first_budgets(header), frugal)
 
 
 def _first_budgets(header: dict[str, Any]) -> Any:
@@ -92,6 +95,7 @@ class Checkpoint:
         self._code = Code.of(evaluator)
         self._lineage: dict[str, Any] | None = None
         self._share: float | None = None
+        self.unfinished: list[Any] = []  # for each host function, its outputs in a batch cut short
         self.residuals: dict[str, list[float]] = {}  # see `runtime/witness.py`
 
     def locked(self) -> contextlib.AbstractContextManager[None]:
@@ -128,6 +132,7 @@ class Checkpoint:
             certain = self._code.is_certainly(code)
         self._objects = objects if "objects" in header else self._objects
         self._lineage, self.residuals = header["lineage"], header.get("residuals", {})
+        self.unfinished = header.get("unfinished", [])
         return Stored(self._state(arrays, form), certain, self._lineage, self.residuals)
 
     def extended(self, state: State) -> State:
@@ -170,5 +175,6 @@ class Checkpoint:
             "residuals": self.residuals,
             "lineage": self._lineage,
             "budgets": self._budgets,
+            "unfinished": self.unfinished,
         }
         files.save(self.path, _KIND, header, arrays)

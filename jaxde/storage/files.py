@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxde.core import checks
 
-FORMAT_VERSIONS = {"checkpoint": 3, "study": 1, "cell": 1}
+FORMAT_VERSIONS = {"checkpoint": 3, "study": 1, "cell": 1, "campaign": 1}
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:

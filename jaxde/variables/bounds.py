@@ -54,6 +54,12 @@ class Domain(NamedTuple):
         """Whether some limit is finite, or may be."""
         return not np.isinf(self.written[:2]).all()
 
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which flat variables are whole numbers or choices."""
+        named = self.structure.marks(lambda kind: kind.integral)
+        return named if self.space.integers is None else named | np.asarray(self.space.integers)
+
     def inner_point(self) -> np.ndarray:
         """Some point of the start box, with no symmetry. Traced limits count as 0 and 1."""
         low, high = (np.where(np.isnan(a), end, a) for end, a in enumerate(self.written[2:]))

@@ -1,5 +1,7 @@
 """Variables by name and kind, and how each is written as plain numbers for the search."""
 
+import contextlib
+import copy
 import dataclasses
 import hashlib
 import math
@@ -13,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend.tracing import is_traced
-from jaxde.core import inputs
+from jaxde.core import checks, inputs
 from jaxde.core.types import BoundsLike, PyTree
 
 
@@ -38,6 +40,18 @@ class Real:
     high: Any
     log: bool = False
     shape: int | tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.log, bool | np.bool_):
+            return
+        text = (
+            f"the third argument of {type(self).__name__} is log, which is True or False, not "
+            f"{self.log!r}. For steps, or for a list of values, use jaxde.Choice"
+        )
+        if not (isinstance(self.log, numbers.Real) and self.log in (0, 1)):
+            raise ValueError(text)
+        checks.warn(f"{text}. It was read as log={bool(self.log)}")
+        vars(self)["log"] = bool(self.log)
 
 
 class Integer(Real):
@@ -76,6 +90,16 @@ class Choice:
             vars(self)["options"] = tuple(self.options)
 
 
+def _copied(option: object) -> object:
+    """What can be hashed is taken to be constant, or to be known by its identity."""
+    try:
+        hash(option)
+    except TypeError:
+        with contextlib.suppress(Exception):
+            return copy.deepcopy(option)
+    return option
+
+
 def _label(option: object) -> str:
     """Text that tells an option in any process, as far as that can be done."""
     if isinstance(option, np.generic | np.ndarray | jax.Array) and not is_traced(option):
@@ -109,16 +133,31 @@ class Kind(NamedTuple):
         """For a stored file."""
         return f"{self.name} {self.log} {[_label((self.options or ())[i]) for i in self.order]}"
 
-    def decoded(self, x: Array) -> Any:
-        """The user's values. Inside JAX, an option that is no number shows as its index."""
+    def decoded(self, x: Array, given: bool = False) -> Any:
+        """The user's values. Inside JAX, an option that is no number shows as its index.
+
+        Unless options are wanted as ``given``, one that an objective could edit is a copy.
+        """
         xp: Any = np if isinstance(x, np.ndarray) else jnp
         if self.options is not None:
             index = xp.asarray(self.order)[x.astype(np.int32)]
-            if xp is np and not index.ndim:
-                return self.options[index]
-            if self.is_numeric:
-                return xp.asarray(self.options)[index]
-            return index if xp is jnp else np.fromiter(self.options, object, len(self.order))[index]
+            alike = (
+                len({np.asarray(a).dtype.kind for a in self.options}) == 1
+                if self.is_numeric
+                else False
+            )
+            if xp is jnp:
+                return jnp.asarray(self.options)[index] if self.is_numeric else index
+            if index.ndim and self.is_numeric and (alike or not given or np.ndim(self.options[0])):
+                return np.asarray(self.options)[index]
+            found = np.fromiter(self.options, object, len(self.order))[index]
+            return (
+                found
+                if given
+                else np.frompyfunc(_copied, 1, 1)(found)
+                if index.ndim
+                else _copied(found)
+            )
         if self.log:
             x = xp.round(xp.exp(x)) if self.integral else xp.exp(x)
             if self.limits is not None:  # exp(log(a)) may round to beyond a
@@ -168,6 +207,11 @@ def _choice(name: str, given: Choice) -> tuple[Kind, Any, Any]:
         raise ValueError(
             f"the Choice {name} needs a list of at least one option, such as ['a', 'b'], not "
             f"{given.options!r}"
+        )
+    if any(isinstance(option, Real | Choice) for option in given.options):
+        checks.warn(
+            f"the Choice {name} has a variable among its options, which is handed on as it is and "
+            "not searched: give that variable a name of its own beside the Choice"
         )
     # By a hash of each, so that neither the order given nor the options' sizes guide the search.
     hashes = [hashlib.sha256(_label(option).encode()).digest() for option in given.options]
@@ -251,6 +295,11 @@ def translated(bounds: BoundsLike) -> Named:
                 raise ValueError(
                     f"the variable {name} must be a pair (low, high), a jaxde.Real, an Integer or "
                     f"a Choice, not {given!r}"
+                )
+            if all(isinstance(side, bool | np.bool_) for side in given):
+                checks.warn(
+                    f"the variable {name} is read as a real number from {int(given[0])} to "
+                    f"{int(given[1])}: for a switch, write jaxde.Choice([False, True])"
                 )
             low, high = (math.inf if side is None else side for side in given)
             given = Real(low, high)

@@ -35,18 +35,18 @@ class Structure(NamedTuple):
         """Whether the user's ``x`` is flat already."""
         return not self.kinds and self.tree.num_nodes == 1 and len(self.shapes[0]) == 1
 
-    def unflatten(self, x: Any) -> Any:
-        """Flat points, NumPy's or JAX's, as the user sees them."""
-        if self.is_vector:
-            return x
+    def leaves(self, x: Any, given: bool = False) -> list[Any]:
+        """Those of flat points. Options are for an objective, or else as they were ``given``."""
         leaves, start = [], 0
         for shape in self.shapes:
             end = start + math.prod(shape)
             leaves.append(x[..., start:end].reshape(x.shape[:-1] + shape))
             start = end
-        if self.kinds:
-            leaves = [kind.decoded(leaf) for kind, leaf in zip(self.kinds, leaves, strict=True)]
-        return self.tree.unflatten(leaves)
+        return [k.decoded(a, given) for k, a in zip(self.kinds, leaves, strict=False)] or leaves
+
+    def unflatten(self, x: Any, given: bool = False) -> Any:
+        """Flat points, NumPy's or JAX's, as the user sees them."""
+        return x if self.is_vector else self.tree.unflatten(self.leaves(x, given))
 
     def each(self, values: Any) -> Any:
         """One number for each flat variable, such as its error, in the structure of ``x``."""
@@ -60,7 +60,7 @@ class Structure(NamedTuple):
     def shown(self, x: Any) -> Any:
         """``unflatten``, with the options themselves wherever JAX is not tracing."""
         choices = any(kind.options for kind in self.kinds)
-        return self.unflatten(np.asarray(x) if choices and not is_traced(x) else x)
+        return self.unflatten(np.asarray(x) if choices and not is_traced(x) else x, given=True)
 
     def matched(self, name: str, tree: object) -> list[Any]:
         """The leaves of a pytree shaped like ``x``. A scalar stands for all of its entries."""

@@ -24,6 +24,7 @@ class Host:
     on_error: str = "raise"
     with_constraints: bool = False
     cache: bool = False
+    asynchronous: bool = False
     has_aux: bool = False  # this and the next are the call's options
     chunk: int | None = None
 
@@ -69,6 +70,7 @@ def host(
     on_error: str = "raise",
     with_constraints: bool = False,
     cache: bool = False,
+    asynchronous: bool = False,
 ) -> Host:
     """Mark an objective, a constraint or a model as plain Python, which JAX does not trace.
 
@@ -86,7 +88,10 @@ def host(
             whole first population fails, that error is raised.
         with_constraints: whether it returns ``(value, g)``, feasible where all of ``g`` is at most
             0, so that one simulation serves both.
-        cache: do not simulate a point twice within one call. ``nfev`` still counts it.
+        cache: do not simulate a point twice within one call. ``nfev`` still counts it. A
+            point that failed gets one more try.
+        asynchronous: give a worker a new point as soon as it is free. ``minimize``'s result then
+            depends on timing.
 
     Returns:
         What ``minimize``, ``fit`` and ``Constraint`` take in place of a JAX function.
@@ -110,6 +115,5 @@ def host(
             )
     on_error = checks.known("on_error", on_error, ("raise", "skip"))
     limit = None if timeout is None or timeout == np.inf else float(timeout)
-    return Host(
-        fun, bool(vectorized), workers, limit, on_error, bool(with_constraints), bool(cache)
-    )
+    flags = map(bool, (with_constraints, cache, asynchronous))
+    return Host(fun, bool(vectorized), workers, limit, on_error, *flags)  # type: ignore[arg-type]

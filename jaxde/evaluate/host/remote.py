@@ -16,24 +16,34 @@ _HOME = "_jaxde_worker"  # the module in which a worker keeps its function
 
 
 def evaluate(fun: Any, args: Any, items: list[Any]) -> list[Any]:
-    """The outputs, each copied before the function can write to it again."""
+    """The outputs, each copied before the function can write to it again, with their seconds."""
     outputs = []
     for item in items:
-        output = fun(item, *args)
-        outputs.append(output if isinstance(output, float) else copy.deepcopy(output))
+        began, output = time.perf_counter(), fun(item, *args)
+        seconds = time.perf_counter() - began
+        outputs.append((output if isinstance(output, float) else copy.deepcopy(output), seconds))
     return outputs
 
 
-def evaluate_under(settings: dict[str, Any], unusual: bool, fun: Any, args: Any, items: Any) -> Any:
+def evaluate_under(
+    settings: dict[str, Any], unusual: bool, platforms: str | None, fun: Any, args: Any, items: Any
+) -> Any:
     """The same on somebody else's executor, with the caller's JAX settings."""
+    if platforms and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = platforms
     with contextlib.ExitStack() as stack:
         if unusual or "jax" in sys.modules:
             with contextlib.suppress(ImportError):
                 jax = importlib.import_module("jax")
+                if platforms and jax.config.jax_platforms != platforms:
+                    jax.config.update("jax_platforms", platforms)
                 for name, value in settings.items():
                     if hasattr(jax, name):
                         stack.enter_context(getattr(jax, name)(value))
-        return evaluate(fun, args, items)
+        try:
+            return evaluate(fun, args, items)
+        except SystemExit as error:  # some executors would lose their worker by it
+            return error
 
 
 def evaluate_installed(items: list[Any], args: Any) -> list[Any]:

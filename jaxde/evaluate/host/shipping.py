@@ -21,7 +21,8 @@ import numpy as np
 from jaxde.core.modules import is_users
 from jaxde.evaluate.host import remote
 
-_PER_PROCESS = io.IOBase, random.Random, np.random.Generator, np.random.RandomState
+_GENERATORS = random.Random, np.random.Generator, np.random.RandomState
+_PER_PROCESS = io.IOBase, *_GENERATORS
 
 
 @functools.cache
@@ -58,8 +59,10 @@ class _Survey:
     def __init__(self) -> None:
         self.modules: dict[str, None] = {}
         self.names: set[str] = set()
+        self.draws = False  # it met a generator of random numbers
 
     def note(self, thing: object) -> None:
+        self.draws |= isinstance(thing, _GENERATORS)
         if isinstance(thing, types.CodeType):
             self.names |= _names(thing)
         elif isinstance(thing, types.ModuleType):
@@ -88,6 +91,7 @@ class _Survey:
                 (value.__module__, value.__qualname__) == (module, ".".join(place))
             )
             used = name in self.names or (path and at_home)
+            self.draws |= bool(used) and isinstance(value, _GENERATORS)
             if used and at_home and isinstance(value, type):
                 found += self.changes(module, value, place, done)
             elif used and (module, *place) not in done and _is_shared(name, value, at_home):
@@ -106,8 +110,14 @@ def _is_shared(name: str, value: object, is_code: bool) -> bool:
     return is_code or not (name.startswith("__") or descriptor or own)
 
 
-def payload(fun: Callable[..., Any], args: tuple[Any, ...]) -> bytes:
-    """What ``remote.install`` takes."""
+SAME_DRAWS = (
+    "the function holds a generator of random numbers, of which each process gets a copy, so that "
+    "they may all repeat the same draws. Make one inside the function: np.random.default_rng()"
+)
+
+
+def payload(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[bytes, bool]:
+    """What ``remote.install`` takes, and whether it holds a generator of random numbers."""
     survey, changes, done = _Survey(), [], set[Any]()
     try:
         call = survey.dumps((fun, args))
@@ -119,4 +129,4 @@ def payload(fun: Callable[..., Any], args: tuple[Any, ...]) -> bytes:
         for name in [name for name in survey.modules if name != "__main__" and is_users(name)]:
             if name in sys.modules:
                 changes += survey.changes(name, sys.modules[name], [], done)
-    return pickle.dumps((changes, call))
+    return pickle.dumps((changes, call)), survey.draws

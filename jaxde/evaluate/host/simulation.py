@@ -7,6 +7,8 @@ import itertools
 import math
 import threading
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from jaxde.backend import identity
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
-from jaxde.core import capacity
+from jaxde.core import capacity, checks
 from jaxde.core.pytrees import leaves_in_order, map_in_order, row_of
 from jaxde.core.types import PyTree
 from jaxde.evaluate import outputs
@@ -39,6 +41,13 @@ class Simulation:
         self._stale = False
         self._seen: dict[bytes, np.ndarray] = {}
         self.extras: dict[bytes, Any] = {}  # the aux of the last batch, by point
+        self.records: dict[bytes, tuple[float, Any]] | None = None  # its seconds and errors too
+        self.unfinished: dict[
+            bytes, list[np.ndarray]
+        ] = {}  # the rows of a batch that was cut short
+        self._failed: set[bytes] = set()  # once, with the cache on
+        self._abandoned: set[bytes] = set()  # at the deadline
+        self._is_upright = self._warned = False
         self.tally = Tally()
         self.keeps_partial = False  # whether somebody will raise `interrupted`
         self.cut = False  # the last batch was not finished
@@ -68,14 +77,29 @@ class Simulation:
         with self._lock:
             self.extras = {}
             try:
+                context = b"".join(np.asarray(a).tobytes() for a in inputs)
                 if self.host.cache:
-                    return self._cached(
-                        x, b"".join(np.asarray(a).tobytes() for a in inputs), args, deadline
-                    )
-                return self._evaluate(np.array(x), args, deadline)  # a copy: it may write to it
+                    return self._cached(x, context, args, deadline)
+                return self._resumed(x, args, deadline)
             except BaseException:
                 self.close()
                 raise
+
+    def _resumed(self, x: np.ndarray, args: tuple[Any, ...], deadline: float) -> np.ndarray:
+        """Without simulating again what an earlier call finished before it was cut short."""
+        kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
+        rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
+        new, self.cut, self._abandoned = [i for i, a in enumerate(rows) if a is None], False, set()
+        found = self._evaluate(x[new], args, deadline) if new else []
+        if len(new) == len(x) and not self.cut:
+            return found  # type: ignore[return-value]
+        for index, row in zip(new, found, strict=False):
+            rows[index] = row
+        for point, row in zip(x, rows, strict=True) if self.cut else ():
+            if row is not None and point.tobytes() not in self._abandoned:
+                self.unfinished.setdefault(point.tobytes(), []).append(row)
+        leading = itertools.takewhile(lambda row: row is not None, rows)
+        return outputs.stacked(self.role, [row[None] for row in leading])
 
     def _blocks(self, x: np.ndarray) -> list[np.ndarray]:
         # With as many rows as variables, a sum along the wrong axis would go unnoticed.
@@ -95,7 +119,7 @@ class Simulation:
         keys = [context + row.tobytes() for row in plain]
         new = {key: row for key, row in zip(keys, x, strict=True) if key not in self._seen}
         found = (
-            dict(zip(new, self._evaluate(np.array([*new.values()]), args, deadline), strict=False))
+            dict(zip(new, self._resumed(np.array([*new.values()]), args, deadline), strict=False))
             if new
             else {}
         )
@@ -104,7 +128,11 @@ class Simulation:
                 lambda row: row is not None, (found.get(key, self._seen.get(key)) for key in keys)
             )
         )
-        self._seen.update({} if self.cut else found)
+        for key, row in () if self.cut else found.items():
+            if np.isnan(row).all() and self.host.fragile and key not in self._failed:
+                self._failed.add(key)  # it gets one more try
+            else:
+                self._seen[key] = row
         return outputs.stacked(self.role, [np.atleast_2d(row) for row in rows])  # type: ignore[arg-type]
 
     def _evaluate(
@@ -114,7 +142,10 @@ class Simulation:
             blocks = list(x[:, None]) if singly else self._blocks(x)
         else:
             blocks = list(x)
-        items = blocks if self.structure.is_vector else list(map(self.structure.unflatten, blocks))
+        items = blocks
+        if self.records is not None or self.host.has_aux:  # these go by the point as it was
+            items = [block.copy() for block in blocks]
+        items = items if self.structure.is_vector else list(map(self.structure.unflatten, items))
         found: list[Any] = []
         try:
             (self._in_caller if self.host.in_caller else self._on_workers)(
@@ -128,6 +159,8 @@ class Simulation:
         if all(issubclass(kind, float) for kind in set(map(type, found))):
             self.tally.points, self.tally.proven = self.tally.points + len(found), True
             return np.array(found)[:, None]
+        if self.host.vectorized and not self._is_upright:
+            self._check_upright(found, blocks, args)
         if len(blocks) == 1 and type(found[0]) is np.ndarray:
             self.tally.points, self.tally.proven = self.tally.points + len(x), True
             return found[0]
@@ -135,6 +168,26 @@ class Simulation:
         if not self.cut and not singly:
             self.tally.require_some(self.role)
         return outputs.stacked(self.role, rows)
+
+    def _check_upright(self, found: list[Any], blocks: list[np.ndarray], args: PyTree) -> None:
+        """A square of constraints could be lying on its side. One point alone then shows it."""
+        shapes = {
+            (len(a), a.shape[1] - self.host.with_constraints)
+            for a in found
+            if type(a) is np.ndarray
+        }
+        self._is_upright = bool(shapes)
+        if shapes and all(rows == count > 1 for rows, count in shapes):
+            cut, records, self.records = self.cut, self.records, None
+            self._evaluate(blocks[0][:1].copy(), args, math.inf, singly=True)
+            self.cut, self.records = cut, records
+
+    def _recorded(self, output: object, seconds: float, block: np.ndarray) -> Any:
+        if self.records is not None:
+            error, rows = getattr(output, "error", None), np.atleast_2d(block)
+            error = error if isinstance(output, Failure) else None
+            self.records |= {row.tobytes(): (seconds / len(rows), error) for row in rows}
+        return self._checked(output, block)
 
     def _settled(self, output: Any, block: np.ndarray, args: PyTree, deadline: float) -> np.ndarray:
         """The rows of a block; NaN where it failed."""
@@ -147,6 +200,7 @@ class Simulation:
             return np.atleast_2d(output)
         if output.error is None:
             self.cut = True
+            self._abandoned.update(row.tobytes() for row in np.atleast_2d(block))
         else:
             self.tally.note(output.error)
         return np.full((count, 1), np.nan)
@@ -179,37 +233,74 @@ class Simulation:
             (Exception, SystemExit) if self.host.on_error == "skip" else (),
         )
         plain = not (self.host.with_constraints or self.host.vectorized or self.host.has_aux)
-        timed = deadline < math.inf
+        timed, plain = deadline < math.inf, plain and self.records is None
         with self.settings.applied():
             for block, item in zip(blocks, items, strict=True):
+                began = plain or time.perf_counter()
                 try:
                     output = fun(item, *args)
                 except skipped as error:
                     output = Failure(error)
-                usual = plain and isinstance(output, float)
-                found.append(output if usual else self._checked(output, block))
+                if not (plain and isinstance(output, float)):
+                    output = self._recorded(output, time.perf_counter() - began, block)
+                found.append(output)
                 if timed and time.monotonic() > deadline:
                     break
+
+    def _workers(self, args: tuple[Any, ...]) -> Any:
+        """Our own pool, or the user's executor."""
+        from jaxde.evaluate.host import shipping, workers
+
+        host, draws = self.host, False
+        if not isinstance(host.workers, int):
+            if not (self._warned or isinstance(host.workers, ThreadPoolExecutor)):
+                with contextlib.suppress(Exception):  # the executor may pickle in its own way
+                    draws = shipping.payload(host.fun, args)[1]
+            self._warned = True
+        elif self._pool is None or self._stale:
+            payload, draws = shipping.payload(host.fun, args if args is self.args else ())
+            draws, self._stale, self._warned = draws and not self._warned, False, True
+            if self._pool is None or self._pool.payload != payload:
+                self.close()
+                self._pool = workers.Pool(host, payload, self.settings)
+        if draws:
+            checks.warn(shipping.SAME_DRAWS)
+        return self._pool or workers.Borrowed(host, self.settings, args)
 
     def _on_workers(
         self, items: Any, blocks: Any, args: tuple[Any, ...], deadline: float, found: Any
     ) -> None:
-        from jaxde.evaluate.host import shipping, workers
-
-        host, fixed = self.host, args is self.args
-        if not isinstance(host.workers, int):
-            given = workers.on_executor(host, self.settings, args, items, deadline)
-        else:
-            if self._pool is None or self._stale:
-                payload, self._stale = shipping.payload(host.fun, args if fixed else ()), False
-                if self._pool is None or self._pool.payload != payload:
-                    self.close()
-                    self._pool = workers.Pool(host, payload, self.settings)
+        if (workers := self._workers(args)) is self._pool:
             sizes = [len(np.atleast_2d(block)) for block in blocks]
-            given = self._pool.map(items, sizes, None if fixed else args, deadline)
+            given = workers.map(items, sizes, None if args is self.args else args, deadline)
+        else:
+            given = workers.map(items, deadline)
         with contextlib.closing(given):
-            for index, output in enumerate(given):
-                found.append(self._checked(output, blocks[index]))
+            for timed, block in zip(given, blocks, strict=False):
+                found.append(self._recorded(*timed, block))
+
+    def streamed(
+        self, supply: Callable[[], np.ndarray | None], deadline: float, size: int | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Points with their rows, as they finish. A free worker gets the next point at once."""
+        points: list[np.ndarray] = []
+
+        def item() -> list[Any]:
+            if time.monotonic() > deadline or (x := supply()) is None:
+                return []
+            points.append(x[None] if self.host.vectorized else x)
+            return [self.structure.unflatten(points[-1].copy())]
+
+        while self.host.in_caller and (items := item()):
+            self._in_caller(items, points[-1:], self.args, math.inf, found := [])  # type: ignore[var-annotated]
+            yield points[-1].ravel(), self._settled(found[0], points[-1], self.args, math.inf)[0]
+        if self.host.in_caller:
+            return
+        with contextlib.closing(self._workers(self.args).stream(item, deadline, size)) as given:
+            for index, (output, seconds) in given:
+                if not (isinstance(output, Failure) and output.error is None):
+                    output = self._recorded(output, seconds, block := points[index])
+                    yield block.ravel(), self._settled(output, block, self.args, math.inf)[0]
 
     def finish(self) -> None:
         """End a call: its workers and its cache. Warn of the points that failed."""

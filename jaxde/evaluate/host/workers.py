@@ -1,16 +1,20 @@
 """Evaluating points in other processes: our own, or those of the user's executor."""
 
 import collections
+import itertools
 import math
 import multiprocessing
 import os
 import time
 import weakref
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent import futures
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxde.backend.settings import Settings
+from jaxde.core import capacity
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure, TimedOut
 from jaxde.evaluate.host.function import Host, is_lost_worker
@@ -24,34 +28,79 @@ def _wait(deadline: float) -> float | None:
     return None if deadline == math.inf else max(0, deadline - time.monotonic())
 
 
-def on_executor(
-    host: Host, settings: Settings, args: tuple[Any, ...], items: list[Any], deadline: float
-) -> Generator[Any, None, None]:
-    """The outputs in order. Past the deadline, work that has not begun is dropped."""
-    task = (
-        Portable(remote.evaluate_under),
-        settings._asdict(),
-        settings != Settings(),
-        host.fun,
-        args,
-    )
-    pending = [host.workers.submit(*task, [item]) for item in items]
-    try:
-        for index, future in enumerate(pending):
-            if not _finishes(future, deadline):
-                for later in reversed(pending[max(1, index) :]):
-                    if not later.cancel():
-                        break
-                if future.cancelled():
+Timed = tuple[Any, float]  # an output or a failure, and its seconds
+Supply = Callable[[], list[Any]]  # a list of the next item, or an empty one
+Stream = Generator[tuple[int, Timed], None, None]
+
+
+def _platforms() -> str | None:
+    return jax.config.values.get("jax_platforms") or None
+
+
+class Borrowed:
+    """The user's executor."""
+
+    def __init__(self, host: Host, settings: Settings, args: tuple[Any, ...]) -> None:
+        self.host, self.executor = host, host.workers
+        context = settings._asdict(), settings != Settings(), _platforms()
+        self._task = Portable(remote.evaluate_under), *context, host.fun, args
+        self._is_dask = type(self.executor).__module__.startswith("distributed")
+
+    @property
+    def size(self) -> int:
+        """The points that it works on at once, as far as it says."""
+        if self._is_dask:
+            return sum(self.executor._client.nthreads().values()) or 1
+        return getattr(self.executor, "_max_workers", None) or capacity.cores()
+
+    def map(self, items: list[Any], deadline: float) -> Generator[Timed, None, None]:
+        """The outputs in order. Past the deadline, work that has not begun is dropped."""
+        pending = [self.executor.submit(*self._task, [item]) for item in items]
+        try:
+            for index, future in enumerate(pending):
+                if not _finishes(future, deadline):
+                    # Dask would also cancel what is under way.
+                    futures.wait(pending * self._is_dask, _wait(deadline + _LAST_WORD))
+                    for later in reversed(pending[max(1, index) :]):
+                        if not later.cancel():
+                            break
+                    if future.cancelled():
+                        return
+                done = _finishes(future, deadline + _LAST_WORD)
+                yield self._outcome(future) if done else (Failure(None), math.nan)
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
+        """As for a ``Pool``."""
+        pending: dict[futures.Future[Any], int] = {}
+        numbers, size = itertools.count(), size or self.size
+        try:
+            while True:
+                while len(pending) < size and (item := supply()):
+                    pending[self.executor.submit(*self._task, item)] = next(numbers)
+                wait = _wait(deadline + _LAST_WORD)
+                if not (done := futures.wait(pending, wait, futures.FIRST_COMPLETED).done):
                     return
-            yield (
-                _outcome(host, future)
-                if _finishes(future, deadline + _LAST_WORD)
-                else Failure(None)
-            )
-    finally:
-        for future in pending:
-            future.cancel()
+                for future in sorted(done, key=pending.__getitem__):
+                    yield pending.pop(future), self._outcome(future)
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _outcome(self, future: futures.Future[Any]) -> Timed:
+        try:
+            if isinstance(found := future.result(), SystemExit):
+                raise found
+            return found[0]
+        except (Exception, SystemExit) as error:
+            # A broken executor is not ours to replace, and would fail every later point.
+            if self.host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
+                return Failure(error), math.nan
+            if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
+                raise futures.BrokenExecutor(f"a worker died: {error}") from error
+            raise
 
 
 def _finishes(future: futures.Future[Any], deadline: float) -> bool:
@@ -60,22 +109,11 @@ def _finishes(future: futures.Future[Any], deadline: float) -> bool:
     )
 
 
-def _outcome(host: Host, future: futures.Future[Any]) -> Any:
-    try:
-        return future.result()[0]
-    except Exception as error:
-        # A broken executor is not ours to replace, and would fail every later point.
-        if host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
-            return Failure(error)
-        if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
-            raise futures.BrokenExecutor(f"a worker died: {error}") from error
-        raise
-
-
 class _Task(NamedTuple):
     worker: Any
     places: range  # of its items; empty while the worker starts
     due: float
+    began: float = 0.0
 
 
 def _stop(idle: list[Any], busy: dict[Any, _Task], pids: set[int]) -> None:
@@ -114,18 +152,21 @@ class Pool:
         self._environment = {
             f"JAX_{k.upper()}": str(v) for k, v in changed.items() if v is not None
         }
+        self._environment |= {"JAX_PLATFORMS": platforms} if (platforms := _platforms()) else {}
+        # loky would replace a worker that has loaded much, in the time of its next point.
+        self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         self._idle: list[Any] = []
         self._busy: dict[Any, _Task] = {}
         self._pids: set[int] = set()
         self.close = weakref.finalize(self, _stop, self._idle, self._busy, self._pids)
 
     def _submit(
-        self, worker: Any, items: list[Any], args: tuple[Any, ...], places: range, seconds: float
+        self, worker: Any, items: list[Any], args: Any, places: range, seconds: float
     ) -> None:
         future = worker.submit(
             Portable(remote.evaluate_installed), items[places.start : places.stop], args
         )
-        self._busy[future] = _Task(worker, places, time.monotonic() + seconds)
+        self._busy[future] = _Task(worker, places, time.monotonic() + seconds, time.monotonic())
 
     def _start(self) -> None:
         import loky
@@ -165,6 +206,26 @@ class Pool:
                 yield outputs.pop(given)
                 given += 1
 
+    def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
+        """Give each free worker the next item at once. Outputs come with their item's number."""
+        items: list[Any] = []
+        seconds, last = self.host.timeout or math.inf, deadline + _LAST_WORD
+        for _ in range(self.size - len(self._idle)):
+            self._start()
+        while True:
+            item = [None]
+            while self._idle and (item := supply()):
+                items += item
+                self._submit(self._idle.pop(), items, None, range(len(items))[-1:], seconds)
+            working = any(task.places for task in self._busy.values())
+            if not working and (not item or time.monotonic() > last):
+                return
+            for _ in range(self.size - len(self._busy) - len(self._idle)):
+                self._start()
+            soonest = min(last, *(task.due for task in self._busy.values()))
+            futures.wait(self._busy, _wait(soonest), futures.FIRST_COMPLETED)
+            yield from sorted(self._collect(last).items())
+
     def _collect(self, last: float) -> dict[int, Any]:
         """What has finished, failed, or run out of time. The process of such a point is ended."""
         found: dict[int, Any] = {}
@@ -184,7 +245,7 @@ class Pool:
             elif alive and error is None:
                 found.update(zip(task.places, future.result(), strict=True))
             else:
-                found.update(dict.fromkeys(task.places, Failure(error)))
+                found.update(dict.fromkeys(task.places, (Failure(error), now - task.began)))
             del self._busy[future]
             if alive:
                 self._idle.append(task.worker)

@@ -1,0 +1,1 @@
+"""Searches whose results come back late, out of order or never."""
