@@ -134,17 +134,14 @@ def main() -> None:
     found = {}
     with processes() as pool:
         for solver in options.solvers:
-            kept = (
-                options.keep
-                and options.keep
-                / f"{solver} {options.dim} {options.evals} {options.instances} {len(cases)} {options.digits}.json"
-            )
+            job = solver, options.dim, options.evals, options.digits
+            kept = options.keep and options.keep / f"{job} {options.instances} {len(cases)}.json"
             if kept and kept.exists():
                 found[solver] = json.loads(kept.read_text())
                 continue
             found[solver] = list(
                 pool.map(
-                    functools.partial(attempt, solver, options.dim, options.evals, options.digits),
+                    functools.partial(attempt, *job),
                     cases,
                 )
             )

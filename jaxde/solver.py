@@ -27,8 +27,9 @@ from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.ticket import Answer, Ticket
 from jaxde.evaluate.traced.tracer import Form
+from jaxde.jobs import make_job
 from jaxde.numerics.rows import select
-from jaxde.request import as_args, as_chunk, as_noise, make_job, sized
+from jaxde.request import as_args, as_chunk, as_noise, sized
 from jaxde.variables.bounds import Domain
 from jaxde.variables.start import domain_around
 

@@ -14,8 +14,8 @@ from jaxde.engine import history
 from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
+from jaxde.jobs import as_algorithm
 from jaxde.planning.plans import FIRST_POINTS
-from jaxde.request import as_algorithm
 from jaxde.runtime.driver import Watch
 from jaxde.storage import files
 from jaxde.variables.bounds import Domain

@@ -20,7 +20,7 @@ from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed
 from jaxde.core.types import BoundsLike, ConstraintsLike, Seed
 from jaxde.evaluate.assembly import NOBODY, Assembly
-from jaxde.request import as_algorithm
+from jaxde.jobs import as_algorithm
 from jaxde.storage import files
 from jaxde.storage.journal import Event, Journal
 from jaxde.variables.bounds import make_domain

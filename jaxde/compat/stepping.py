@@ -13,7 +13,7 @@ from jaxde.core.protocol import Algorithm
 from jaxde.core.seeds import as_seed
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
-from jaxde.request import make_job
+from jaxde.jobs import make_job
 from jaxde.runtime.hosted import HostRunner
 from jaxde.runtime.lanes import Lane
 from jaxde.runtime.placement import Placement

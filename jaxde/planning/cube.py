@@ -70,8 +70,8 @@ class Outcomes(NamedTuple):
     """A row for each point. A failure has an infinite value and violation."""
 
     u: np.ndarray  # where it was measured, which rounding may have moved
-    value: np.ndarray
-    violation: np.ndarray
+    value: Any
+    violation: Any
     residuals: np.ndarray  # constraints that hold where they are at most 0
 
     def order(self) -> np.ndarray:

@@ -3,7 +3,6 @@
 A gradient costs an evaluation for each variable, so a few more to search each line well pay.
 """
 
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ class _Slopes(NamedTuple):
     jacobian: np.ndarray
 
 
-def _differences(cube: Cube, here: Outcomes, free: np.ndarray) -> Generator:
+def _differences(cube: Cube, here: Outcomes, free: np.ndarray) -> Search:
     finest = cube.finest(here.u) * (1 if cube.digits else min(1e4, cube.eps**-0.4))
     step = np.minimum(np.maximum(0.1 * cube.eps**0.5, finest), 0.05)
     step = np.where(here.u + step <= cube.upper, step, -step)

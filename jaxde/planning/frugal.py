@@ -30,7 +30,7 @@ _KEPT = 256  # planners
 class State(NamedTuple):
     population: Population  # the best points
     table: Array  # a ring: x, the value, the violation, the residuals, and 1 where a batch ends
-    count: Array
+    filled: Array  # the points so far
     seed: Array
 
 
@@ -118,7 +118,7 @@ class Frugal(Algorithm):
         )
 
     def _planned(self, state: State, space: Space, left: np.ndarray) -> tuple[Any, Any]:
-        count = int(state.count)
+        count = int(state.filled)
         numbers = [np.asarray(a).tobytes() for a in jax.tree.leaves((state.seed, space))]
         key = jax.tree.structure(self), count + int(left), *numbers
         with _lock:
@@ -143,6 +143,6 @@ class Frugal(Algorithm):
 
     def tell(self, state: State, trials: Population, size: Array, ctx: Context) -> State:
         place, size = rows(self.rows), size.astype(jnp.int32)
-        places = jnp.where(place < size, (state.count + place) % self.room, self.room)
+        places = jnp.where(place < size, (state.filled + place) % self.room, self.room)
         table = state.table.at[places].set(self._entries(trials, size, ctx), mode="drop")
-        return State(state.population.merge(trials), table, state.count + size, state.seed)
+        return State(state.population.merge(trials), table, state.filled + size, state.seed)

@@ -79,7 +79,7 @@ class Planner:
 
     @staticmethod
     def _failed(u: np.ndarray) -> Outcomes:
-        return Outcomes(u, np.float64(np.inf), np.float64(np.inf), np.zeros(0))  # type: ignore[arg-type]
+        return Outcomes(u, np.float64(np.inf), np.float64(np.inf), np.zeros(0))
 
     def _spare(self, repeats: int) -> np.ndarray:
         cube, random = self.cube, self.random
@@ -133,7 +133,7 @@ class Planner:
     def tell(self, x: np.ndarray, value: float, violation: float, residuals: np.ndarray) -> None:
         """Take a result, for any point of the space."""
         u, key = self.cube.inward(x), self.settled(x)[1]
-        one = Outcomes(u, np.float64(value), np.float64(violation), residuals)  # type: ignore[arg-type]
+        one = Outcomes(u, np.float64(value), np.float64(violation), residuals)
         if np.isnan(value + violation) or (value == np.inf and violation <= 0):
             one = self._failed(u)
         self.told += 1

@@ -108,7 +108,7 @@ class _Model:
 
 def _ranked(u: np.ndarray, model: _Model, strategy: _Strategy, least: int, plain: bool) -> Search:
     """The order of a generation, and the outcomes of those of its points that were evaluated."""
-    left, done, each = list(range(len(u))), [], list[Outcomes]()
+    left, done, each = list(range(len(u))), list[int](), list[Outcomes]()
     quota = len(u) if plain else max(least, 1, 5 - len(model.values))
     while left:
         if len(model.values) > 1:

@@ -10,8 +10,9 @@ from jaxde.backend.settings import shielded
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
+from jaxde.jobs import EVALS_PER_VARIABLE
 from jaxde.minimize import solve
-from jaxde.request import EVALS_PER_VARIABLE, make_request
+from jaxde.request import make_request
 from jaxde.runtime.driver import Watch
 from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain

@@ -14,7 +14,7 @@ from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
 from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import Host
-from jaxde.request import as_algorithm
+from jaxde.jobs import as_algorithm
 from jaxde.study import plots, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Table

@@ -90,9 +90,9 @@ class Simulation:
         kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
         rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
         new, self.cut, self._abandoned = [i for i, a in enumerate(rows) if a is None], False, set()
-        found = self._evaluate(x[new], args, deadline) if new else []
+        found: Any = self._evaluate(x[new], args, deadline) if new else []
         if len(new) == len(x) and not self.cut:
-            return found  # type: ignore[return-value]
+            return found
         for index, row in zip(new, found, strict=False):
             rows[index] = row
         for point, row in zip(x, rows, strict=True) if self.cut else ():
@@ -249,7 +249,7 @@ class Simulation:
 
     def _workers(self, args: tuple[Any, ...]) -> Any:
         """Our own pool, or the user's executor."""
-        from jaxde.evaluate.host import shipping, workers
+        from jaxde.evaluate.host import executors, shipping, workers
 
         host, draws = self.host, False
         if not isinstance(host.workers, int):
@@ -265,7 +265,7 @@ class Simulation:
                 self._pool = workers.Pool(host, payload, self.settings)
         if draws:
             checks.warn(shipping.SAME_DRAWS)
-        return self._pool or workers.Borrowed(host, self.settings, args)
+        return self._pool or executors.Borrowed(host, self.settings, args)
 
     def _on_workers(
         self, items: Any, blocks: Any, args: tuple[Any, ...], deadline: float, found: Any
@@ -276,8 +276,8 @@ class Simulation:
         else:
             given = workers.map(items, deadline)
         with contextlib.closing(given):
-            for timed, block in zip(given, blocks, strict=False):
-                found.append(self._recorded(*timed, block))
+            for (output, seconds), block in zip(given, blocks, strict=False):
+                found.append(self._recorded(output, seconds, block))
 
     def streamed(
         self, supply: Callable[[], np.ndarray | None], deadline: float, size: int | None

@@ -1,7 +1,6 @@
-"""Evaluating points in other processes: our own, or those of the user's executor."""
+"""Evaluating points in processes of our own."""
 
 import collections
-import itertools
 import math
 import multiprocessing
 import os
@@ -14,17 +13,17 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxde.backend.settings import Settings
-from jaxde.core import capacity
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure, TimedOut
 from jaxde.evaluate.host.function import Host, is_lost_worker
 from jaxde.evaluate.host.shipping import Portable
 
 _GRACE = 5  # seconds in which an idle worker may end by itself
-_LAST_WORD = 0.5  # seconds past `max_time` in which a point that has begun may still finish
+LAST_WORD = 0.5  # seconds past `max_time` in which a point that has begun may still finish
 
 
-def _wait(deadline: float) -> float | None:
+def time_left(deadline: float) -> float | None:
+    """As a timeout."""
     return None if deadline == math.inf else max(0, deadline - time.monotonic())
 
 
@@ -33,80 +32,9 @@ Supply = Callable[[], list[Any]]  # a list of the next item, or an empty one
 Stream = Generator[tuple[int, Timed], None, None]
 
 
-def _platforms() -> str | None:
+def platforms() -> str | None:
+    """Those that JAX is confined to here, and so should be on a worker."""
     return jax.config.values.get("jax_platforms") or None
-
-
-class Borrowed:
-    """The user's executor."""
-
-    def __init__(self, host: Host, settings: Settings, args: tuple[Any, ...]) -> None:
-        self.host, self.executor = host, host.workers
-        context = settings._asdict(), settings != Settings(), _platforms()
-        self._task = Portable(remote.evaluate_under), *context, host.fun, args
-        self._is_dask = type(self.executor).__module__.startswith("distributed")
-
-    @property
-    def size(self) -> int:
-        """The points that it works on at once, as far as it says."""
-        if self._is_dask:
-            return sum(self.executor._client.nthreads().values()) or 1
-        return getattr(self.executor, "_max_workers", None) or capacity.cores()
-
-    def map(self, items: list[Any], deadline: float) -> Generator[Timed, None, None]:
-        """The outputs in order. Past the deadline, work that has not begun is dropped."""
-        pending = [self.executor.submit(*self._task, [item]) for item in items]
-        try:
-            for index, future in enumerate(pending):
-                if not _finishes(future, deadline):
-                    # Dask would also cancel what is under way.
-                    futures.wait(pending * self._is_dask, _wait(deadline + _LAST_WORD))
-                    for later in reversed(pending[max(1, index) :]):
-                        if not later.cancel():
-                            break
-                    if future.cancelled():
-                        return
-                done = _finishes(future, deadline + _LAST_WORD)
-                yield self._outcome(future) if done else (Failure(None), math.nan)
-        finally:
-            for future in pending:
-                future.cancel()
-
-    def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
-        """As for a ``Pool``."""
-        pending: dict[futures.Future[Any], int] = {}
-        numbers, size = itertools.count(), size or self.size
-        try:
-            while True:
-                while len(pending) < size and (item := supply()):
-                    pending[self.executor.submit(*self._task, item)] = next(numbers)
-                wait = _wait(deadline + _LAST_WORD)
-                if not (done := futures.wait(pending, wait, futures.FIRST_COMPLETED).done):
-                    return
-                for future in sorted(done, key=pending.__getitem__):
-                    yield pending.pop(future), self._outcome(future)
-        finally:
-            for future in pending:
-                future.cancel()
-
-    def _outcome(self, future: futures.Future[Any]) -> Timed:
-        try:
-            if isinstance(found := future.result(), SystemExit):
-                raise found
-            return found[0]
-        except (Exception, SystemExit) as error:
-            # A broken executor is not ours to replace, and would fail every later point.
-            if self.host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
-                return Failure(error), math.nan
-            if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
-                raise futures.BrokenExecutor(f"a worker died: {error}") from error
-            raise
-
-
-def _finishes(future: futures.Future[Any], deadline: float) -> bool:
-    return not future.cancelled() and (
-        deadline == math.inf or bool(futures.wait([future], _wait(deadline)).done)
-    )
 
 
 class _Task(NamedTuple):
@@ -152,7 +80,7 @@ class Pool:
         self._environment = {
             f"JAX_{k.upper()}": str(v) for k, v in changed.items() if v is not None
         }
-        self._environment |= {"JAX_PLATFORMS": platforms} if (platforms := _platforms()) else {}
+        self._environment |= {"JAX_PLATFORMS": chosen} if (chosen := platforms()) else {}
         # loky would replace a worker that has loaded much, in the time of its next point.
         self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         self._idle: list[Any] = []
@@ -194,11 +122,11 @@ class Pool:
                 places = waiting.popleft()
                 seconds = (self.host.timeout or math.inf) * sizes[places.start]
                 self._submit(self._idle.pop(), items, args, places, seconds)
-                last = min(last, max(deadline, time.monotonic()) + _LAST_WORD)
+                last = min(last, max(deadline, time.monotonic()) + LAST_WORD)
             for _ in range(min(len(waiting), self.size - len(self._busy) - len(self._idle))):
                 self._start()
             soonest = min(last, *(task.due for task in self._busy.values()))
-            futures.wait(self._busy, _wait(soonest), futures.FIRST_COMPLETED)
+            futures.wait(self._busy, time_left(soonest), futures.FIRST_COMPLETED)
             outputs |= self._collect(last)
             if last < math.inf and time.monotonic() > deadline:
                 waiting.clear()
@@ -209,7 +137,7 @@ class Pool:
     def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
         """Give each free worker the next item at once. Outputs come with their item's number."""
         items: list[Any] = []
-        seconds, last = self.host.timeout or math.inf, deadline + _LAST_WORD
+        seconds, last = self.host.timeout or math.inf, deadline + LAST_WORD
         for _ in range(self.size - len(self._idle)):
             self._start()
         while True:
@@ -223,7 +151,7 @@ class Pool:
             for _ in range(self.size - len(self._busy) - len(self._idle)):
                 self._start()
             soonest = min(last, *(task.due for task in self._busy.values()))
-            futures.wait(self._busy, _wait(soonest), futures.FIRST_COMPLETED)
+            futures.wait(self._busy, time_left(soonest), futures.FIRST_COMPLETED)
             yield from sorted(self._collect(last).items())
 
     def _collect(self, last: float) -> dict[int, Any]:

@@ -1,0 +1,87 @@
+"""Evaluating points on the user's executor, or on Dask."""
+
+import itertools
+import math
+from collections.abc import Generator
+from concurrent import futures
+from typing import Any
+
+from jaxde.backend.settings import Settings
+from jaxde.core import capacity
+from jaxde.evaluate.host import remote
+from jaxde.evaluate.host.failures import Failure
+from jaxde.evaluate.host.function import Host, is_lost_worker
+from jaxde.evaluate.host.shipping import Portable
+from jaxde.evaluate.host.workers import LAST_WORD, Stream, Supply, Timed, platforms, time_left
+
+
+class Borrowed:
+    """The user's executor."""
+
+    def __init__(self, host: Host, settings: Settings, args: tuple[Any, ...]) -> None:
+        self.host, self.executor = host, host.workers
+        context = settings._asdict(), settings != Settings(), platforms()
+        self._task = Portable(remote.evaluate_under), *context, host.fun, args
+        self._is_dask = type(self.executor).__module__.startswith("distributed")
+
+    @property
+    def size(self) -> int:
+        """The points that it works on at once, as far as it says."""
+        if self._is_dask:
+            return sum(self.executor._client.nthreads().values()) or 1
+        return getattr(self.executor, "_max_workers", None) or capacity.cores()
+
+    def map(self, items: list[Any], deadline: float) -> Generator[Timed, None, None]:
+        """The outputs in order. Past the deadline, work that has not begun is dropped."""
+        pending = [self.executor.submit(*self._task, [item]) for item in items]
+        try:
+            for index, future in enumerate(pending):
+                if not _finishes(future, deadline):
+                    # Dask would also cancel what is under way.
+                    futures.wait(pending * self._is_dask, time_left(deadline + LAST_WORD))
+                    for later in reversed(pending[max(1, index) :]):
+                        if not later.cancel():
+                            break
+                    if future.cancelled():
+                        return
+                done = _finishes(future, deadline + LAST_WORD)
+                yield self._outcome(future) if done else (Failure(None), math.nan)
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
+        """As for a ``Pool``."""
+        pending: dict[futures.Future[Any], int] = {}
+        numbers, size = itertools.count(), size or self.size
+        try:
+            while True:
+                while len(pending) < size and (item := supply()):
+                    pending[self.executor.submit(*self._task, item)] = next(numbers)
+                wait = time_left(deadline + LAST_WORD)
+                if not (done := futures.wait(pending, wait, futures.FIRST_COMPLETED).done):
+                    return
+                for future in sorted(done, key=pending.__getitem__):
+                    yield pending.pop(future), self._outcome(future)
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _outcome(self, future: futures.Future[Any]) -> Timed:
+        try:
+            if isinstance(found := future.result(), SystemExit):
+                raise found
+            return found[0]
+        except (Exception, SystemExit) as error:
+            # A broken executor is not ours to replace, and would fail every later point.
+            if self.host.on_error == "skip" and not isinstance(error, futures.BrokenExecutor):
+                return Failure(error), math.nan
+            if is_lost_worker(error) and not isinstance(error, futures.BrokenExecutor):
+                raise futures.BrokenExecutor(f"a worker died: {error}") from error
+            raise
+
+
+def _finishes(future: futures.Future[Any], deadline: float) -> bool:
+    return not future.cancelled() and (
+        deadline == math.inf or bool(futures.wait([future], time_left(deadline)).done)
+    )
