@@ -54,6 +54,8 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", default=["auto"], metavar="NAME[:NAME=VALUE]")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    if "nist" in options.suites and options.nist is None:
+        parser.error("the suite nist needs --nist FOLDER")
     jax.config.update("jax_enable_x64", True)
     suites = {
         "nist": lambda: [problems.nist(options.nist, name) for name in problems.NIST_MODELS],

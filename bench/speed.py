@@ -1,9 +1,12 @@
 """Speed beside the peers: DE/rand/1/bin, 100 members, 30-D Rosenbrock, 1,000 generations.
 
 python -m bench.speed [paths] [peers] [algorithms] [shrinking]
+
+"peers" also draws speed.png.
 """
 
 import functools
+import os
 import sys
 from typing import Any
 
@@ -90,6 +93,17 @@ def objective_alone() -> float:
     return 1e9 * seconds / (20_000 * MEMBERS * cores())
 
 
+def chart(speeds: dict[str, float]) -> None:
+    from matplotlib.figure import Figure
+
+    figure, labels = Figure(figsize=(7, 3), layout="constrained"), sorted(speeds, key=speeds.get)
+    axes, colours = figure.add_subplot(), ["C0" if "jaxde" in a else "0.6" for a in labels]
+    axes.bar_label(axes.barh(labels, [speeds[a] for a in labels], color=colours), fmt=" {:.3g}")
+    axes.set_xlabel("evaluations a second, with pygmo as 1")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig("speed.png", dpi=110)
+
+
 def beside_peers(pool: Any) -> None:
     keys = jax.random.split(jax.random.key(0), 4)
     # In turns, because the speed of a shared machine drifts.
@@ -105,9 +119,10 @@ def beside_peers(pool: Any) -> None:
         functools.partial(jax.jit(jax.vmap(f)), keys) for f in (peers.evosax_de, peers.mutax_de)
     )
     rows = {
-        "jaxde, 50 runs": mine,
-        "jaxde, float32": measure(lambda: ours("de", box=np.float32(BOX)), EVALS),
-        'jaxde, batching="vmap"': measure(lambda: ours("de", batching="vmap"), EVALS),
+        "jaxde, de": mine,
+        "jaxde, the default": measure(lambda: ours("auto"), EVALS),
+        "jaxde, de in float32": measure(lambda: ours("de", box=np.float32(BOX)), EVALS),
+        'jaxde, de with batching="vmap"': measure(lambda: ours("de", batching="vmap"), EVALS),
         "pygmo, 50 runs, a process a core": pygmo,
         "SciPy, vectorized, a process a core": on_all_cores(
             pool, peers.scipy_de, cores(), repeats=1
@@ -115,6 +130,7 @@ def beside_peers(pool: Any) -> None:
         "evosax, 4 runs": measure(evosax, EVALS, 1),
         "mutax, 4 runs, 90 members": measure(mutax, EVALS * peers.MUTAX_MEMBERS // MEMBERS, 1),
     }
+    chart({label: pygmo[0] / figures[0] for label, figures in rows.items()})
     table = [row(label, figures, pygmo[0]) for label, figures in rows.items()]
     table.append(["the objective alone", f"{objective_alone():.0f}", "", "", ""])
     table.append(row("one run: jaxde", (*single[:2], 0), one_core[0]))
@@ -194,6 +210,7 @@ if __name__ == "__main__":
         "algorithms": every_algorithm,
         "shrinking": shrinking,
     }
+    os.environ["JAXDE_CACHE"] = "0"  # so that a first call shows its compilation
     with processes() as workers:
         for part in sys.argv[1:] or parts:
             parts[part](workers)

@@ -55,7 +55,8 @@ def _frugal(algorithm: Algorithm, task: Task, domain: Domain) -> Algorithm | Non
     from jaxde.planning import frugal, plans
 
     evals, free = task.max_evals or math.inf, int(np.sum(domain.written[0] != domain.written[1]))
-    small = evals <= frugal.MOST_EVALS * max(free, 2) and free <= frugal.MOST_VARIABLES
+    small = evals <= min(frugal.MOST_EACH * max(free, 2), frugal.MOST_EVALS)
+    small &= free <= frugal.MOST_VARIABLES
     if (
         not small
         or task.max_generations is not None
@@ -72,7 +73,7 @@ def _frugal(algorithm: Algorithm, task: Task, domain: Domain) -> Algorithm | Non
         members,
         rows=task.width or rows,
         full=bool(task.width),
-        room=members + 2 ** math.ceil(math.log2(2 * max(evals, rows))),
+        room=members + 2 ** math.ceil(math.log2(1.3 * max(evals, rows))),
         residuals=task.residuals,
         discrete=tuple(domain.discrete.tolist()),
         unordered=tuple(domain.structure.marks(lambda kind: bool(kind.options)).tolist()),

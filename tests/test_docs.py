@@ -23,7 +23,9 @@ def test_a_page(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for line in re.findall(
-        r"^(?:scripts/uv run --no-dev )?jaxde ((?:run|compare|reproduce|list|cache)[^#\n]*)", text, re.M
+        r"^(?:scripts/uv run --no-dev )?jaxde ((?:run|compare|reproduce|list|cache)[^#\n]*)",
+        text,
+        re.M,
     ):
         make_parser().parse_args(shlex.split(line))
     with jax.enable_x64(False):  # as a user would run it

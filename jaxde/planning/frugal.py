@@ -23,7 +23,7 @@ from jaxde.operators.magnitude import sample_by_magnitude
 from jaxde.planning.cube import Cube
 from jaxde.planning.planner import Planner
 
-MOST_EVALS, MOST_VARIABLES = 200, 40  # the first for each variable
+MOST_EACH, MOST_EVALS, MOST_VARIABLES = 200, 3000, 40  # the first for each variable
 _KEPT = 256  # planners
 
 
@@ -45,12 +45,12 @@ class _Replay:
         self.batch: np.ndarray | None = None
 
     def is_behind(self, table: np.ndarray, count: int) -> bool:
-        """Whether these points follow on its own."""
+        """Whether these points follow on its own. With equal values it has asked for the same."""
         if self.table is None or not 0 <= count - self.count <= len(table):
             return False
-        old = np.ones(len(table), bool)
+        old, dim = np.ones(len(table), bool), self.planner.cube.space.dim
         old[np.arange(self.count, count) % len(table)] = False
-        return self.table[old].tobytes() == table[old].tobytes()
+        return self.table[old, dim : dim + 2].tobytes() == table[old, dim : dim + 2].tobytes()
 
     def _asked(self) -> np.ndarray:
         method, planner = self.method, self.planner

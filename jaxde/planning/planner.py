@@ -11,6 +11,7 @@ from jaxde.planning import plans, sampling
 from jaxde.planning.cube import Cube, Outcomes, Search
 
 _MOST_REPEATS = 300  # in a row, after which the space is taken to have no new point
+_CELL = 0.03  # of each side
 _PATIENCE = 4  # times as many results as there are points out may overtake one, before it is lost
 
 
@@ -77,6 +78,12 @@ class Planner:
         found = [self.known[entry[-1]].u for entry in self._ranking[:most]]
         return np.array(found or [self.best.u])
 
+    def distinct(self) -> np.ndarray:
+        """The same, without those that lie beside a better one, as a descent's do."""
+        u = self.ranked()
+        cells = np.floor(u / np.where(self.cube.discrete, self.cube.grid / 2, _CELL) + 0.3)
+        return u[sorted({cell.tobytes(): i for i, cell in reversed([*enumerate(cells)])}.values())]
+
     @staticmethod
     def _failed(u: np.ndarray) -> Outcomes:
         return Outcomes(u, np.float64(np.inf), np.float64(np.inf), np.zeros(0))
@@ -86,7 +93,7 @@ class Planner:
         if len(self.known) < plans.FIRST_POINTS or repeats > 10:
             return random.random(cube.dim)
         if cube.discrete.any():
-            return sampling.likely(cube, self.ranked(), random)
+            return sampling.likely(cube, self.distinct(), random)
         return sampling.mutant(cube, self.ranked(3 * cube.dim + 10), random)
 
     def _wanted(self, spare: bool) -> tuple[_Task, int, np.ndarray] | None:

@@ -68,7 +68,7 @@ def among_mixed(planner: "Planner") -> Search:
     yield from _opening(planner)
     while True:
         for _ in range(min(15 + 3 * cube.dim, max(planner.budget // 4, 1))):
-            yield sampling.likely(cube, planner.ranked(), planner.random)[None]
+            yield sampling.likely(cube, planner.distinct(), planner.random)[None]
         while polished is None or planner.best.beats(polished):
             yield from descent(cube, planner.best, 4)
             polished = planner.best
@@ -79,7 +79,7 @@ def among_mixed(planner: "Planner") -> Search:
             polished = planner.best
         else:
             # Other options may have other best values of the rest.
-            start = sampling.likely(cube, planner.ranked(), planner.random)
+            start = sampling.likely(cube, planner.distinct(), planner.random)
             start = np.where(
                 cube.discrete & (planner.random.random(cube.dim) < 0.4),
                 planner.random.random(cube.dim),
