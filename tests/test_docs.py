@@ -11,12 +11,13 @@ from matplotlib import pyplot
 
 import jaxde
 from jaxde.cli.parser import make_parser
-from tests.helpers import ROOT
+from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = [ROOT / "docs" / name for name in ("fitting.md", "networks.md")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", cases(PAGES, slow=SLOW), ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": __name__}

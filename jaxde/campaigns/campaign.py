@@ -77,6 +77,12 @@ class Campaign:
         with self._current():
             pass
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: a for name, a in vars(self).items() if name not in ("_lock", "_trials")}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _lock=threading.RLock(), _seen=None)
+
     @contextlib.contextmanager
     def _current(self) -> Iterator[list[Event]]:
         """With the planner taken through all events so far. It yields a list for new ones."""

@@ -11,6 +11,7 @@ from jaxde.planning import plans, sampling
 from jaxde.planning.cube import Cube, Outcomes, Search
 
 _MOST_REPEATS = 300  # in a row, after which the space is taken to have no new point
+_LAST_TRIES = 30  # from then on
 _CELL = 0.03  # of each side
 _PATIENCE = 4  # times as many results as there are points out may overtake one, before it is lost
 
@@ -53,7 +54,7 @@ class Planner:
         self._ranking: list[tuple[float, float, int, Any]] = []
         # For each point that is out: the results before it, and the places that wait for it.
         self._out: dict[Any, tuple[int, np.ndarray, list[tuple[_Task, int]]]] = {}
-        self._most_out = 1
+        self._most_out, self._is_spent = 1, False
         self._lead = lead or (plans.among_mixed if cube.discrete.any() else plans.among_reals)
         self.restart()
 
@@ -109,7 +110,7 @@ class Planner:
 
     def ask(self, spare: bool = True) -> np.ndarray | None:
         """A new point; None if none is left, and unless ``spare`` also while the searches wait."""
-        for repeats in range(_MOST_REPEATS):
+        for repeats in range(_MOST_REPEATS - _LAST_TRIES if self._is_spent else 0, _MOST_REPEATS):
             wanted = self._wanted(spare) if repeats < _MOST_REPEATS / 2 else None
             if wanted is None and not spare and self._out:
                 return None
@@ -124,6 +125,7 @@ class Planner:
             if is_new:
                 self.asked, self._most_out = self.asked + 1, max(self._most_out, len(self._out))
                 return x
+        self._is_spent = True
         return None
 
     def again(self, x: np.ndarray, spare: bool = True) -> None:

@@ -1,6 +1,7 @@
 """``Campaign``: results in any order or never, from elsewhere, and across kills."""
 
 import contextlib
+import pickle
 import random
 import sqlite3
 import subprocess
@@ -98,7 +99,7 @@ def test_a_finite_space_runs_out():
 def test_opened_anew_for_every_batch_it_asks_for_the_same(tmp_path):
     whole = jaxde.Campaign(SPACE, max_evals=60)
     while points := jaxde.Campaign(SPACE, max_evals=60, path=tmp_path / "a").ask(6):
-        assert points == whole.ask(6)
+        assert points == (whole := pickle.loads(pickle.dumps(whole))).ask(6)
         for point in points[::-1]:
             for campaign in whole, jaxde.Campaign(SPACE, max_evals=60, path=tmp_path / "a"):
                 campaign.tell(point, cost(point))

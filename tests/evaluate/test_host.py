@@ -21,6 +21,7 @@ def rows(x, centre=1.0):
     return ((x - centre) ** 2).sum(axis=1)
 
 
+@pytest.mark.slow
 def test_every_way_of_calling_gives_the_same_result():
     centre, options = np.array([1.0, 2.0]), {"args": np.array([1.0, 2.0]), "runs": 2}
     serial = solve(host(sphere), **options)

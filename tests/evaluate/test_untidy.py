@@ -65,6 +65,7 @@ def unlucky(x, key, rate, failure, everywhere):
     return jnp.where(fails, failure, sphere(x) + 0.1 * noise)
 
 
+@pytest.mark.slow
 def test_draws_that_fail():
     rare = solve(unlucky, noisy=True, args=(0.02, np.inf, True), runs=8)
     assert rare.success.all() and np.abs(rare.x - 1).max() < 0.5

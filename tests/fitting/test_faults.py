@@ -110,7 +110,8 @@ def test_a_hole_in_x_leaves_the_point_out():
         assert_agrees(jaxde.fit(model, given, Y, BOX), wanted)
 
 
-@pytest.mark.parametrize("form", cases([jaxde.host, jax.jit], slow=[jaxde.host]))
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [jaxde.host, jax.jit])
 def test_bad_rows_under_vmap_fail_alone(form):
     x, y, sigma = np.tile(X, (5, 1)), np.tile(Y, (5, 1)), np.full((5, 40), 0.05)
     y[1], sigma[2, 3], y[3, 0], x[4, 7] = np.nan, 0, np.inf, np.nan

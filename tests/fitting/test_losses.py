@@ -71,9 +71,8 @@ CASES = [(loss, None) for loss in ("linear", "soft_l1", "huber", "cauchy", "pois
 CASES += [(loss, 0.3) for loss in ("linear", "soft_l1", "huber", "cauchy")]
 
 
-@pytest.mark.parametrize(
-    ("loss", "sigma"), [pytest.param(*a, marks=[pytest.mark.slow] * (a != CASES[1])) for a in CASES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "sigma"), CASES)
 def test_intervals_cover_the_truth_95_times_in_100(loss, sigma):
     options = {"sigma": sigma, "loss": loss, "algorithm": "de", "max_evals": 300}
     many = jax.jit(jax.vmap(lambda y: jaxde.fit(decay, X, y, BOUNDS, **options)))(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from bench.mixed import cost, space
+from bench.mixed import METALS, PROBLEMS, SHAPES, pairs
 from jaxde import Choice, Integer, Real, host
 from tests.helpers import DE, assert_same, solve
 
@@ -63,15 +63,21 @@ def test_a_host_function_gets_the_options_themselves_and_limits_hold():
     assert solve(host(fun), bounds, 1, x0=result.best().x).fun == pytest.approx(result.best().fun)
 
 
+def space(seed):
+    """With the options in an order of the seed's."""
+    metals, shapes = (np.random.default_rng(seed).permutation(a).tolist() for a in (METALS, SHAPES))
+    return PROBLEMS[pairs] | {"metal": Choice(metals), "shape": Choice(shapes)}
+
+
 def test_the_order_of_options_plays_no_part():
-    found = [solve(host(cost), space(seed), 300) for seed in (0, 1)]
+    found = [solve(host(pairs), space(seed), 300) for seed in (0, 1)]
     assert space(0)["metal"].options != space(1)["metal"].options
     assert found[0].x == found[1].x
 
 
 @pytest.mark.slow
 def test_a_mixed_problem():
-    assert np.sum(jaxde.minimize(host(cost), space(0), max_evals=20_000, runs=10).fun < 1e-3) >= 9
+    assert np.sum(jaxde.minimize(host(pairs), space(0), max_evals=20_000, runs=10).fun < 1e-3) >= 9
 
 
 def test_starts_solvers_constraints_and_checkpoints(tmp_path):
