@@ -70,9 +70,9 @@ def minimize(
 ) -> Result:
     """Find the global minimum of a function, within bounds or round a starting point.
 
-    Without ``max_time``, ``progress``, ``callback``, ``log`` and ``checkpoint`` the call is pure: it
-    works inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the bounds,
-    or without them in that of ``x0``.
+    Without ``max_time``, ``progress``, ``callback``, ``log`` and ``checkpoint`` the call is pure:
+    it works inside ``jit``, ``vmap``, ``scan`` and ``grad``. It computes in the dtype of the
+    bounds, or without them in that of ``x0``.
 
     Args:
         fun: ``fun(x, *args)`` gives one number for one point, and is written with ``jax.numpy``.
