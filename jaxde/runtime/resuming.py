@@ -51,7 +51,9 @@ class Saver:
                 raise self.file.foreign(cause)
         for simulation, kept in zip(self._simulations, self.file.unfinished, strict=False):
             for point, row in kept:
-                simulation.unfinished.setdefault(bytes.fromhex(point), []).append(np.array(row))
+                simulation.memory.unfinished.setdefault(bytes.fromhex(point), []).append(
+                    np.array(row)
+                )
         state = self.file.extended(stored.state)
         for lane in lanes:
             part = jax.tree.map(lambda a, rows=lane.runs - self.runs.start: a[rows], state)
@@ -62,7 +64,11 @@ class Saver:
         if lanes[0].witness is not None:
             self.file.residuals["host"] = witness.listed(lanes[0].witness.residuals)
         self.file.unfinished = [
-            [(point.hex(), row.tolist()) for point, rows in own.unfinished.items() for row in rows]
+            [
+                (point.hex(), row.tolist())
+                for point, rows in own.memory.unfinished.items()
+                for row in rows
+            ]
             for own in self._simulations
         ]
         states = [named(self.runner.state(lane)) for lane in lanes]

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import itertools
 import math
 import threading
 import time
@@ -22,6 +21,7 @@ from jaxde.core.types import PyTree
 from jaxde.evaluate import outputs
 from jaxde.evaluate.host.failures import Failure, Tally
 from jaxde.evaluate.host.function import Host
+from jaxde.evaluate.host.memory import Memory
 from jaxde.variables.structure import Structure
 
 _TRACED = object()  # stands in ``args`` for a value that arrives with each batch
@@ -39,14 +39,9 @@ class Simulation:
             self.args = map_in_order(lambda leaf: _TRACED if is_traced(leaf) else leaf, args)
         self._pool: Any = None
         self._stale = False
-        self._seen: dict[bytes, np.ndarray] = {}
+        self.memory = Memory(role)
         self.extras: dict[bytes, Any] = {}  # the aux of the last batch, by point
         self.records: dict[bytes, tuple[float, Any]] | None = None  # its seconds and errors too
-        self.unfinished: dict[
-            bytes, list[np.ndarray]
-        ] = {}  # the rows of a batch that was cut short
-        self._failed: set[bytes] = set()  # once, with the cache on
-        self._abandoned: set[bytes] = set()  # at the deadline
         self._is_upright = self._warned = False
         self.tally = Tally()
         self.keeps_partial = False  # whether somebody will raise `interrupted`
@@ -74,32 +69,29 @@ class Simulation:
             if left
             else self.args
         )
+
+        def evaluate(x: np.ndarray) -> tuple[np.ndarray, bool]:
+            return self._evaluate(x, args, deadline), self.cut
+
         with self._lock:
             self.extras = {}
             try:
-                context = b"".join(np.asarray(a).tobytes() for a in inputs)
                 if self.host.cache:
-                    return self._cached(x, context, args, deadline)
-                return self._resumed(x, args, deadline)
+                    keys = self._keys(x, inputs)
+                    rows, self.cut = self.memory.cached(x, evaluate, keys, self.host.fragile)
+                else:
+                    rows, self.cut = self.memory.resumed(x, evaluate)
+                return rows
             except BaseException:
                 self.close()
                 raise
 
-    def _resumed(self, x: np.ndarray, args: tuple[Any, ...], deadline: float) -> np.ndarray:
-        """Without simulating again what an earlier call finished before it was cut short."""
-        kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
-        rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
-        new, self.cut, self._abandoned = [i for i, a in enumerate(rows) if a is None], False, set()
-        found: Any = self._evaluate(x[new], args, deadline) if new else []
-        if len(new) == len(x) and not self.cut:
-            return found
-        for index, row in zip(new, found, strict=False):
-            rows[index] = row
-        for point, row in zip(x, rows, strict=True) if self.cut else ():
-            if row is not None and point.tobytes() not in self._abandoned:
-                self.unfinished.setdefault(point.tobytes(), []).append(row)
-        leading = itertools.takewhile(lambda row: row is not None, rows)
-        return outputs.stacked(self.role, [row[None] for row in leading])
+    def _keys(self, x: np.ndarray, inputs: Any) -> list[bytes]:
+        """Equal for points that the function cannot tell apart."""
+        coarse = self.structure.marks(lambda kind: kind.integral and kind.log)
+        plain = np.where(coarse, np.round(np.exp(np.where(coarse, x, 0))), x)
+        context = b"".join(np.asarray(a).tobytes() for a in inputs)
+        return [context + row.tobytes() for row in plain]
 
     def _blocks(self, x: np.ndarray) -> list[np.ndarray]:
         # With as many rows as variables, a sum along the wrong axis would go unnoticed.
@@ -110,30 +102,6 @@ class Simulation:
         if len(blocks[0]) == dim > 1:
             blocks = [part for block in blocks for part in np.array_split(block, 2) if len(part)]
         return blocks
-
-    def _cached(
-        self, x: np.ndarray, context: bytes, args: tuple[Any, ...], deadline: float
-    ) -> np.ndarray:
-        coarse = self.structure.marks(lambda kind: kind.integral and kind.log)
-        plain = np.where(coarse, np.round(np.exp(np.where(coarse, x, 0))), x)
-        keys = [context + row.tobytes() for row in plain]
-        new = {key: row for key, row in zip(keys, x, strict=True) if key not in self._seen}
-        found = (
-            dict(zip(new, self._resumed(np.array([*new.values()]), args, deadline), strict=False))
-            if new
-            else {}
-        )
-        rows = list(
-            itertools.takewhile(
-                lambda row: row is not None, (found.get(key, self._seen.get(key)) for key in keys)
-            )
-        )
-        for key, row in () if self.cut else found.items():
-            if np.isnan(row).all() and self.host.fragile and key not in self._failed:
-                self._failed.add(key)  # it gets one more try
-            else:
-                self._seen[key] = row
-        return outputs.stacked(self.role, [np.atleast_2d(row) for row in rows])  # type: ignore[arg-type]
 
     def _evaluate(
         self, x: np.ndarray, args: tuple[Any, ...], deadline: float, singly: bool = False
@@ -200,7 +168,7 @@ class Simulation:
             return np.atleast_2d(output)
         if output.error is None:
             self.cut = True
-            self._abandoned.update(row.tobytes() for row in np.atleast_2d(block))
+            self.memory.abandoned.update(row.tobytes() for row in np.atleast_2d(block))
         else:
             self.tally.note(output.error)
         return np.full((count, 1), np.nan)
@@ -315,6 +283,6 @@ class Simulation:
     def close(self) -> None:
         """End the workers, and forget the cache. The next batch starts anew."""
         with self._lock:
-            pool, self._pool, self._seen = self._pool, None, {}
+            pool, self._pool, self.memory.seen = self._pool, None, {}
         if pool is not None:
             pool.close()

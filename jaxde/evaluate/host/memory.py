@@ -1,0 +1,56 @@
+"""Outputs of a host function that need not be computed again."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxde.evaluate import outputs
+
+# From points to the rows of the leading ones, and whether that batch was cut short.
+Evaluate = Callable[[np.ndarray], tuple[Any, bool]]
+
+
+class Memory:
+    """Each method takes points and a way to evaluate them, and gives what that would."""
+
+    def __init__(self, role: str) -> None:
+        self.role = role
+        self.seen: dict[bytes, np.ndarray] = {}
+        self.unfinished: dict[bytes, list[np.ndarray]] = {}  # of a batch that was cut short
+        self.abandoned: set[bytes] = set()  # its points that were under way at the deadline
+        self._failed: set[bytes] = set()
+
+    def _leading(self, rows: list[Any]) -> np.ndarray:
+        known = itertools.takewhile(lambda row: row is not None, rows)
+        return outputs.stacked(self.role, [row[None] for row in known])
+
+    def resumed(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Any, bool]:
+        """Without simulating again what an earlier call finished before it was cut short."""
+        kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
+        rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
+        new, self.abandoned = [i for i, row in enumerate(rows) if row is None], set()
+        found, cut = evaluate(x[new]) if new else ([], False)  # a copy: it may be written to
+        if len(new) == len(x) and not cut:
+            return found, cut
+        for index, row in zip(new, found, strict=False):
+            rows[index] = row
+        for point, row in zip(x, rows, strict=True) if cut else ():
+            if row is not None and point.tobytes() not in self.abandoned:
+                self.unfinished.setdefault(point.tobytes(), []).append(row)
+        return self._leading(rows), cut
+
+    def cached(
+        self, x: np.ndarray, evaluate: Evaluate, keys: list[bytes], retry: bool
+    ) -> tuple[Any, bool]:
+        """With one simulation for each key. With ``retry``, one that fails gets a second."""
+        new = {key: row for key, row in zip(keys, x, strict=True) if key not in self.seen}
+        rows, cut = self.resumed(np.array([*new.values()]), evaluate) if new else ([], False)
+        found = dict(zip(new, rows, strict=False))
+        for key, row in () if cut else found.items():
+            if retry and np.isnan(row).all() and key not in self._failed:
+                self._failed.add(key)
+            else:
+                self.seen[key] = row
+        return self._leading([found.get(key, self.seen.get(key)) for key in keys]), cut
