@@ -4,7 +4,7 @@ import contextlib
 import gc
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -45,6 +45,16 @@ def kept_by_us() -> Iterator[None]:
         yield
     finally:
         _local.kept = False
+
+
+def named(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """JAX's cache knows a program by its name too, and so never has one that we are to keep."""
+
+    def program(*args: Any) -> Any:
+        return fun(*args)
+
+    program.__name__ = "jaxde_kept" if getattr(_local, "kept", False) else "jaxde"
+    return program
 
 
 def _options(tuned: bool, level: int, long_sums: bool) -> dict[str, str | int | bool]:

@@ -40,14 +40,17 @@ def _is_round(number: Any) -> bool:
     return any(np.float32(size) == np.float32(a) for a in (float(f"{size:.3e}"), *_CONSTANTS))
 
 
-def holds_data(traced: Any, lifted: Container[tuple[int, int]] = ()) -> bool:
-    """Whether compiling it would build in an array of the user's, or a number with many digits."""
+def holds_data(traced: Any, lifted: Container[tuple[int, int]] | None = None) -> bool:
+    """Whether compiling it would build in an array of the user's, or a number with many digits.
+
+    ``lifted`` holds the places of the literals that are inputs instead, as its constants then are.
+    """
     jaxpr = getattr(traced, "jaxpr", traced)
-    if getattr(traced, "consts", ()):
+    if lifted is None and getattr(traced, "consts", ()):
         return True
     for index, equation in enumerate(jaxpr.eqns):
         for operand, atom in enumerate(equation.invars):
-            built_in = isinstance(atom, Literal) and (index, operand) not in lifted
+            built_in = isinstance(atom, Literal) and (index, operand) not in (lifted or ())
             if built_in and not _is_round(atom.val):
                 return True
         params = jax.tree.leaves(list(equation.params.values()), lambda a: hasattr(a, "eqns"))

@@ -87,7 +87,9 @@ def for_lane(
     own = jax.tree.map(lambda a: jax.ShapeDtypeStruct(placement.shape + a.shape, a.dtype), own)
     each = placement.sharding(per_run=True)
     jitted = jax.jit(
-        placement.lift(step), in_shardings=(placement.sharding(), each), out_shardings=each
+        compiler.named(placement.lift(step)),
+        in_shardings=(placement.sharding(), each),
+        out_shardings=each,
     )
     return jitted, (shared.shapes, own)
 
