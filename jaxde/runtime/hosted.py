@@ -61,7 +61,12 @@ class HostRunner(Runner):
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs wait for."""
         if lane.waiting is None:
-            self._ask(lane, self._turns.of(self.state(lane).phase[0]), self.packed(lane))
+            turn, state = self._turns.of(self.state(lane).phase[0]), self.packed(lane)
+            if len(self._turns.each) == 1:  # a stored state may be in a phase that asks for nothing
+                runs, parts = self.placement.shape, (turn.tickets, turn.given)
+                nothing = ([np.zeros(runs + a.shape, a.dtype) for a in p.shapes] for p in parts)
+                state = turn.tell(self._shared, (state, *nothing))
+            self._ask(lane, turn, state)
         return lane.waiting.x
 
     def last_point(self, lane: Lane) -> np.ndarray:

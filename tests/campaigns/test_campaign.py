@@ -73,9 +73,8 @@ def test_earlier_measurements_steer_the_search(algorithm):
     fresh, informed = (jaxde.Campaign([(-5, 5)] * 6, 300, algorithm=algorithm) for _ in range(2))
     for x in np.random.default_rng(0).normal(3, 0.3, (12, 6)):
         informed.tell(x, well(x))
-    before = informed.result().fun
-    assert finished(informed, well).fun < before < finished(fresh, well).fun
-    assert informed.result().nfev == 312
+    asked = finished(informed, well).log["value"][12:]
+    assert len(asked) == 300 and asked.min() < 0.5 and finished(fresh, well).fun == 2
 
 
 def test_constraints_that_are_measured_or_computed():
