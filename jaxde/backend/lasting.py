@@ -46,7 +46,7 @@ def holds_data(traced: Any, lifted: Container[tuple[int, int]] | None = None) ->
     ``lifted`` holds the places of the literals that are inputs instead, as its constants then are.
     """
     jaxpr = getattr(traced, "jaxpr", traced)
-    if lifted is None and getattr(traced, "consts", ()):
+    if lifted is None and len(getattr(traced, "consts", ())):
         return True
     for index, equation in enumerate(jaxpr.eqns):
         for operand, atom in enumerate(equation.invars):

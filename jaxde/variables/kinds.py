@@ -90,13 +90,18 @@ class Choice:
             vars(self)["options"] = tuple(self.options)
 
 
-def _copied(option: object) -> object:
+def is_editable(option: object) -> bool:
     """What can be hashed is taken to be constant, or to be known by its identity."""
     try:
         hash(option)
     except TypeError:
-        with contextlib.suppress(Exception):
-            return copy.deepcopy(option)
+        return not isinstance(option, jax.Array)
+    return False
+
+
+def _copied(option: object) -> object:
+    with contextlib.suppress(Exception):
+        return copy.deepcopy(option) if is_editable(option) else option
     return option
 
 

@@ -22,6 +22,7 @@ from jaxde.evaluate import outputs
 from jaxde.evaluate.host.failures import Failure, Tally
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.host.memory import Memory
+from jaxde.variables.lending import lending
 from jaxde.variables.structure import Structure
 
 _TRACED = object()  # stands in ``args`` for a value that arrives with each batch
@@ -40,6 +41,9 @@ class Simulation:
         self._pool: Any = None
         self._stale = False
         self.memory = Memory(role)
+        self._lending = (
+            lending(host.fun, structure) if host.in_caller and not host.vectorized else None
+        )
         self.extras: dict[bytes, Any] = {}  # the aux of the last batch, by point
         self.records: dict[bytes, tuple[float, Any]] | None = None  # its seconds and errors too
         self._is_upright = self._warned = False
@@ -86,6 +90,9 @@ class Simulation:
                 self.close()
                 raise
 
+    def _for_function(self, x: np.ndarray) -> Any:
+        return self.structure.unflatten(x, given=self._lending is not None)
+
     def _keys(self, x: np.ndarray, inputs: Any) -> list[bytes]:
         """Equal for points that the function cannot tell apart."""
         coarse = self.structure.marks(lambda kind: kind.integral and kind.log)
@@ -113,7 +120,7 @@ class Simulation:
         items = blocks
         if self.records is not None or self.host.has_aux:  # these go by the point as it was
             items = [block.copy() for block in blocks]
-        items = items if self.structure.is_vector else list(map(self.structure.unflatten, items))
+        items = items if self.structure.is_vector else list(map(self._for_function, items))
         found: list[Any] = []
         try:
             (self._in_caller if self.host.in_caller else self._on_workers)(
@@ -197,7 +204,7 @@ class Simulation:
         self, items: Any, blocks: Any, args: tuple[Any, ...], deadline: float, found: Any
     ) -> None:
         fun, skipped = (
-            self.host.fun,
+            self._lending or self.host.fun,
             (Exception, SystemExit) if self.host.on_error == "skip" else (),
         )
         plain = not (self.host.with_constraints or self.host.vectorized or self.host.has_aux)
@@ -257,7 +264,7 @@ class Simulation:
             if time.monotonic() > deadline or (x := supply()) is None:
                 return []
             points.append(x[None] if self.host.vectorized else x)
-            return [self.structure.unflatten(points[-1].copy())]
+            return [self._for_function(points[-1].copy())]
 
         while self.host.in_caller and (items := item()):
             self._in_caller(items, points[-1:], self.args, math.inf, found := [])  # type: ignore[var-annotated]
