@@ -62,6 +62,17 @@ def strategies(planner: "Planner", least: int) -> Search:
         yield from _strategy(planner, 0.2, turn % 2 == 0, least)
 
 
+def _along_constraints(planner: "Planner") -> Search:
+    """Beside an active constraint, a whole number can only change together with the reals."""
+    cube, best = planner.cube, planner.best
+    for variable in np.flatnonzero(cube.discrete & ~cube.unordered) if len(best.residuals) else ():
+        found = yield sampling.neighbours(cube, best.u, variable)
+        for start in map(found.rows, np.flatnonzero(found.value < best.value)):
+            yield from descent(cube, start, 8)
+        if planner.best.beats(best):
+            return
+
+
 def among_mixed(planner: "Planner") -> Search:
     """Likely points, and in turn with them the best one's neighbours and a short descent."""
     cube, polished = planner.cube, None
@@ -74,6 +85,7 @@ def among_mixed(planner: "Planner") -> Search:
             polished = planner.best
             for variable in planner.random.permutation(np.flatnonzero(cube.discrete)):
                 yield sampling.neighbours(cube, planner.best.u, variable)
+            yield from _along_constraints(planner)
         if planner.budget - planner.asked < 0.25 * planner.budget or planner.random.random() < 0.3:
             yield from descent(cube, planner.best, 3 * cube.dim)
             polished = planner.best
