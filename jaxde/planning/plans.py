@@ -66,7 +66,7 @@ def _along_constraints(planner: "Planner") -> Search:
     """Beside an active constraint, a whole number can only change together with the reals."""
     cube, best = planner.cube, planner.best
     for variable in np.flatnonzero(cube.discrete & ~cube.unordered) if len(best.residuals) else ():
-        found = yield sampling.neighbours(cube, best.u, variable)
+        found = yield sampling.neighbours(cube, best.u, int(variable))
         for start in map(found.rows, np.flatnonzero(found.value < best.value)):
             yield from descent(cube, start, 8)
         if planner.best.beats(best):
