@@ -68,6 +68,7 @@ def test_the_objectives_exception_arrives_as_itself(workers):
         solve(host(lambda x: {}["mesh"], workers=workers))
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_gives_an_error():
     with pytest.raises(BrokenExecutor):
         solve(host(lambda x: os._exit(1), workers=2))

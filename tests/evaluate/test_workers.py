@@ -86,6 +86,7 @@ def test_a_pools_worker_is_told_to_work_alone(monkeypatch):
         solve(host(sphere, workers=2))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
 def test_a_forked_process_is_told_to_spawn():
     code = """if True:

@@ -9,7 +9,6 @@ import pytest
 from scipy.optimize import curve_fit
 
 import jaxde
-from tests.helpers import cases
 
 X = np.linspace(0, 4, 40)
 NOISE = np.random.default_rng(1).normal(size=40)
@@ -35,6 +34,7 @@ def stretched(p, x):
     return p[0] * np.e ** (-((x / p[1]) ** p[2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda model: model, jaxde.host])
 def test_a_nan_among_the_derivatives(form):
     y = stretched([2, 1.5, 0.6], X) + 0.02 * NOISE
@@ -57,6 +57,7 @@ def test_a_host_model_of_few_digits(rounded):
         assert_agrees(found, scipys(decay, X, Y, [3, 0.7]), 0.02)
 
 
+@pytest.mark.slow
 def test_a_narrow_line_far_from_zero_in_a_wide_box():
     def line(p, f):
         return p[0] / (1 + ((f - p[1]) / p[2]) ** 2)
@@ -83,7 +84,8 @@ def test_whole_numbers_do_not_overflow_and_can_still_index(form):
     )
 
 
-@pytest.mark.parametrize("case", cases(["time", "tiny", "line"], slow=["line"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["time", "tiny", "line"])
 def test_float32_is_right_or_names_x64(case):
     t = np.linspace(0, 600, 40)
     model, x, y, box = {
@@ -145,7 +147,8 @@ def test_a_fit_that_ends_on_a_bound_says_so():
     assert "bound" not in repr(jaxde.fit(decay, X, Y, BOX))
 
 
-@pytest.mark.parametrize("loss", cases(["linear", "cauchy"], slow=["cauchy"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["linear", "cauchy"])
 @pytest.mark.parametrize("form", [lambda model: model, jaxde.host])
 def test_neither_units_nor_bounds_change_a_fit(form, loss):
     wanted, random = jaxde.fit(decay, X, Y, BOX, loss=loss), np.random.default_rng(0)

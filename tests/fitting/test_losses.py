@@ -96,6 +96,7 @@ SETS = {"warm": measured("linear", 2), "cold": measured("linear", 3)[:25] / 4}
 SIGMA = {"warm": 0.3, "cold": np.full(25, 0.075)}
 
 
+@pytest.mark.slow
 @FORMS
 def test_several_data_sets_derived_values_and_bands_are_lmfits(form):
     found = jaxde.fit(form(both), TIMES, SETS, SHARED, sigma=SIGMA)
@@ -151,6 +152,7 @@ def test_all_of_it_under_jit_and_vmap(form):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4), many, summary(0.9))
 
 
+@pytest.mark.slow
 def test_what_the_data_determine_has_an_error_although_its_parts_have_none():
     def model(p, x, label, more):
         return decay({"a": p["a"] * p["twin"] * more, "k": p["k"]}, x)

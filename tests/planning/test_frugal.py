@@ -54,6 +54,7 @@ def test_an_active_constraint_and_an_equality():
     assert found.success and found.fun == pytest.approx(1 + (3**0.5 - 1) ** 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_neither_workers_nor_a_stop_nor_its_memory_change_the_run(tmp_path):
     whole = search()
     with ThreadPoolExecutor(3) as pool:
