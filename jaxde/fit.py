@@ -40,7 +40,7 @@ from jaxde.variables.modules import Template
 from jaxde.variables.start import domain_around
 
 # Any other option says how to search, and so is left to `minimize`.
-_NEUTRAL = "args", "seed", "x0", "scale", "gradient", "fast_math"
+_NEUTRAL = "seed", "x0", "scale", "gradient", "fast_math"
 
 
 def fit(
@@ -141,10 +141,12 @@ def _fitted(
     xp: Any,
 ) -> Fit:
     domain, usual = model.domain, inspect.signature(minimize).parameters
-    discrete = domain.space.integers is not None
-    held = fixed | domain.space.integers if discrete else fixed
+    discrete = domain.structure.marks(lambda kind: kind.integral)
+    if domain.space.integers is not None:  # it may be traced
+        discrete = discrete | domain.space.integers
+    held = fixed | discrete
     told = [name for name in options if name not in _NEUTRAL]
-    if discrete or any(
+    if is_traced(discrete) or discrete.any() or any(
         name not in usual or options[name] is not usual[name].default for name in told
     ):
         fun, args = model.objective(_in_users_units(target))
