@@ -146,8 +146,10 @@ def _fitted(
         discrete = discrete | domain.space.integers
     held = fixed | discrete
     told = [name for name in options if name not in _NEUTRAL]
-    if is_traced(discrete) or discrete.any() or any(
-        name not in usual or options[name] is not usual[name].default for name in told
+    if (
+        is_traced(discrete)
+        or discrete.any()
+        or any(name not in usual or options[name] is not usual[name].default for name in told)
     ):
         fun, args = model.objective(_in_users_units(target))
         with theirs.applied():

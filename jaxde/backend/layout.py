@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     cpu: bool = False  # one run on a CPU, which gains from both
     tuned: bool = False  # such a run is worth a longer compilation
     fused: bool = False  # and is made of kernels; only in programs that jaxde itself compiles
+    stepwise: bool = False  # a call takes one step, and costs more than moving its data does
 
     @classmethod
     def for_cpu(cls, dim: int, fused: bool = False) -> "Layout":

@@ -27,20 +27,21 @@ def _limited_memory() -> Any:
 
 
 def _newton(
-    memory: Any, s: Array, y: Array, gradient: Array, known: Array, bent: Array
+    memory: Any, s: Array, y: Array, gradient: Array, known: Array, bent: Array, taken: Array
 ) -> tuple[Array, Any]:
-    """The inverse Hessian times the gradient, and the memory of it after the pair (s, y)."""
+    """The inverse Hessian times the gradient, and the memory of it if the pair (s, y) is taken."""
     if len(s) > MOST_DENSE:
-        memory = jax.tree.map(lambda a: jnp.where(known, a, jnp.zeros_like(a)), memory)
-        memory = memory._replace(
-            count=jnp.maximum(memory.count, 1), params=-s, updates=gradient - y
-        )
-        step, updated = _limited_memory().update(gradient, memory, jnp.zeros_like(s))
-        return step, jax.tree.map(lambda new, old: new.astype(old.dtype), updated, memory)
+        given = jax.tree.map(lambda a: jnp.where(known, a, jnp.zeros_like(a)), memory)
+        given = given._replace(count=jnp.maximum(given.count, 1), params=-s, updates=gradient - y)
+        step, updated = _limited_memory().update(gradient, given, jnp.zeros_like(s))
+        updated = jax.tree.map(lambda new, old: new.astype(old.dtype), updated, memory)
+        return step, select(taken, updated, memory)
     rho, identity = jnp.where(bent, 1 / jnp.sum(s * y), 0), jnp.eye(len(s), dtype=s.dtype)
-    H = jnp.where(known, memory, _BOLDNESS / (rho * jnp.sum(y * y)) * identity)
-    Hy = barrier(jnp.sum(H * y[None], axis=1))
-    u = barrier(rho * ((1 + rho * jnp.sum(y * Hy)) / 2 * s - Hy))
+    guess = barrier(_BOLDNESS / (rho * jnp.sum(y * y)))
+    Hy = barrier(jnp.where(known, barrier(jnp.sum(memory * y[None], axis=1)), guess * y))
+    u = rho * ((1 + rho * jnp.sum(y * Hy)) / 2 * s - Hy)
+    s, u = barrier((jnp.where(taken, s, 0), jnp.where(taken, u, 0)))
+    H = jnp.where(known | ~taken, memory, guess * identity)
     H = barrier(H + s[:, None] * u[None] + u[:, None] * s[None])
     return jnp.sum(H * gradient[None], axis=1), H
 
@@ -108,7 +109,7 @@ class Descent(NamedTuple):
 
         # A pair that shows no positive curvature would spoil the memory.
         bent, known = ~first & (rise > 0), ~first & self.known
-        newton, memory = _newton(self.memory, s, y, gradient, known, bent)
+        newton, memory = _newton(self.memory, s, y, gradient, known, bent, taken)
         bent |= known & (len(s) <= MOST_DENSE)
         steepest = FIRST_STEP * gradient / jnp.abs(gradient).max()
         direction = barrier(jnp.where(blocked, 0, -jnp.where(bent, newton, steepest)))
@@ -124,8 +125,7 @@ class Descent(NamedTuple):
             bracket=jnp.array([0, jnp.inf], slope.dtype),
             tries=jnp.int32(0),
             stalls=stalls,
-            memory=memory,
             known=bent,
             lines=jnp.where(first, 0, self.lines + 1),
         )
-        return select(barrier(taken), turned, retry)
+        return select(barrier(taken), turned, retry)._replace(memory=memory)

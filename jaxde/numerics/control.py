@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde.backend import kernels, layout
@@ -56,9 +56,22 @@ def either(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
 
 def has_cheap_branches() -> bool:
     """Whether skipping even a few operations pays for the test."""
-    return layout.current().fused and layout.current().tuned
+    now = layout.current()
+    return now.fused and now.tuned and not now.stepwise
+
+
+def choose(condition: Array, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    """One of two arrangements of rows. In a branch they are copied in blocks, not one by one."""
+    if has_cheap_branches():
+        return either(condition.astype(jnp.int32), [other, chosen])
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen(), other())
 
 
 def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:
     """``fun(value)``. It must change nothing unless ``needed()``: a CPU then skips it."""
     return fun(value) if layout.current().lock_step else lax.cond(needed(), fun, _same, value)
+
+
+def for_each(count: ArrayLike, fun: Callable[[Array, T], T], value: T) -> T:
+    """``fori_loop`` from 0, for a count that is only known as it runs."""
+    return staged(lax.fori_loop)(jnp.int32(0), jnp.int32(count), fun, value)

@@ -8,8 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde.backend import layout
-from jaxde.backend.tracing import scan
-from jaxde.numerics.control import barrier
+from jaxde.numerics.control import barrier, for_each, has_cheap_branches
 
 T = TypeVar("T")
 
@@ -70,17 +69,31 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     """Write the chosen rows of ``new`` to their places. Of two with one place, the later stays."""
     if layout.current().fused:
 
-        def one(tree: T, entry: tuple[Array, T, Array]) -> tuple[T, None]:
-            place, row, wanted = entry
-            return put(tree, place, select(wanted, row, take(tree, place))), None
+        def listed(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            return put(found[0], found[1], row), found[1] + take(chosen, row)
 
-        return scan(one, tree, (places, new, chosen))[0]
+        def one(k: Array, tree: T) -> T:
+            return put(tree, take(places, row := take(writers, k)), take(new, row))
+
+        writers, count = for_each(len(places), listed, (rows(len(places)), jnp.int32(0)))
+        return for_each(count, one, tree)
     n, writers = len(jax.tree.leaves(tree)[0]), jnp.where(chosen, rows(len(places)), -1)
     if n * len(places) <= _MOST_COMPARED:
         writer = jnp.where(rows(n)[:, None] == places[None], writers[None], -1).max(1)
     else:
         writer = jnp.full(n, -1, jnp.int32).at[places].max(writers)
     return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
+
+
+def take_of_two(first: T, second: T, index: Array, count: Array) -> T:
+    """``first``, whose leading ``count`` rows are taken from both, laid alternately row by row."""
+
+    def taken(index: Array) -> T:
+        return select(index & 1 == 0, take(first, index >> 1), take(second, index >> 1))
+
+    if has_cheap_branches():  # a gather would move every row, one number at a time
+        return for_each(count, lambda row, tree: put(tree, row, taken(take(index, row))), first)
+    return select(rows(len(index)) < count, taken(index), first)
 
 
 def put_leading(array: Array, part: Array) -> Array:

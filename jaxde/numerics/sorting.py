@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout
-from jaxde.backend.tracing import scan
-from jaxde.numerics.rows import take
+from jaxde.numerics.control import for_each
+from jaxde.numerics.rows import put, take
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
 _MOST_IN_KERNEL = 1024  # the same on a CPU
@@ -49,8 +49,8 @@ def ranks(*keys: Array) -> Array:
     return jnp.sum(_precedes(others, own), axis=1, dtype=jnp.int32)
 
 
-def argsort(*keys: Array) -> Array:
-    """Indices in order.
+def argsort(*keys: Array, count: Array | None = None) -> Array:
+    """Indices in order. Entries from ``count`` on must be the worst there are, and may be skipped.
 
     Exact, except for one run in float64 on a CPU. There the first place is exact, and others may
     swap where their distances from the lowest agree to about ten digits.
@@ -61,22 +61,22 @@ def argsort(*keys: Array) -> Array:
     if layout.current().lock_step:
         return _plain(*keys)
     if layout.current().cpu:
-        return _packed(*keys)
+        return _packed(*keys, count=count)
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
 
 
-def inverse(places: Array) -> Array:
-    """The inverse of a permutation."""
+def inverse(places: Array, count: Array | None = None) -> Array:
+    """The inverse of a permutation, which moves only the first ``count``."""
     index = lax.iota(jnp.int32, len(places))
     if layout.current().lock_step and len(places) <= _MOST_COUNTED:
         return jnp.where(places[None] == index[:, None], index[None], 0).sum(1, jnp.int32)
     if not layout.current().fused:
         return jnp.zeros_like(index).at[places].set(index, unique_indices=True)
 
-    def file(order: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
-        return lax.dynamic_update_index_in_dim(order, *entry, 0, allow_negative_indices=False), None
+    def file(row: Array, order: Array) -> Array:
+        return put(order, take(places, row), row)
 
-    return scan(file, index, (index, places))[0]  # a scatter would end the kernel
+    return for_each(len(index) if count is None else count, file, index)  # a scatter ends a kernel
 
 
 def search_method(size: int) -> str:
@@ -92,31 +92,32 @@ def _plain(*keys: Array) -> Array:
     return lax.sort((*keys, lax.iota(jnp.int32, len(keys[0]))), num_keys=len(keys))[-1]
 
 
-def _packed(*keys: Array) -> Array:
+def _packed(*keys: Array, count: Array | None = None) -> Array:
     """XLA sorts one array of integers five times as fast, so the index rides in the low bits."""
     values, n = keys[0], len(keys[0])
     if len(keys) > 1:
-        order = _packed(*keys[1:])
-        return take(order, _packed(take(values, order)))
+        order = _packed(*keys[1:], count=count)
+        return take(order, _packed(take(values, order), count=count))
     kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     top, bits = jnp.iinfo(kind).max, lax.bitcast_convert_type(values, kind)
     key = jnp.where(jnp.isnan(values), top, jnp.where(bits < 0, -(bits & top), bits))
     if kind == jnp.int64:
         distance = (key - key.min()).astype(jnp.uint64).astype(jnp.float64)
-        return _by_high_bits(lax.bitcast_convert_type(distance, jnp.int64), (n - 1).bit_length())
+        bits = lax.bitcast_convert_type(distance, jnp.int64)
+        return _by_high_bits(bits, (n - 1).bit_length(), count)
     if _is_counted(n):
-        return _by_counting(jnp.minimum(key, top - 1), ties=True)
+        return _by_counting(jnp.minimum(key, top - 1), count, ties=True)
     if n > 2**16:
         return _plain(values)
     by_low = _by_high_bits((key << 16) ^ jnp.iinfo(jnp.int32).min, 16)
     return take(by_low, _by_high_bits(take(key, by_low), 16))
 
 
-def _by_high_bits(key: Array, spare: int) -> Array:
+def _by_high_bits(key: Array, spare: int, count: Array | None = None) -> Array:
     low = (1 << spare) - 1
     packed = (key & ~low) | lax.iota(key.dtype, len(key))
     if _is_counted(len(key)):
-        return _by_counting(packed)
+        return _by_counting(packed, count)
     return (lax.sort(packed, is_stable=False) & low).astype(jnp.int32)
 
 
@@ -124,17 +125,18 @@ def _is_counted(n: int) -> bool:
     return layout.current().fused and n <= (_MOST_IN_KERNEL if layout.current().tuned else _FEW)
 
 
-def _by_counting(key: Array, ties: bool = False) -> Array:
+def _by_counting(key: Array, count: Array | None, ties: bool = False) -> Array:
     """The order of integers, with no call of XLA's sort, which would end the kernel."""
     n, width = len(key), _AT_ONCE if layout.current().tuned else 1
     others = lax.pad(key, key.dtype.type(jnp.iinfo(key.dtype).max), [(0, -n % width, 0)])
-    index = lax.iota(key.dtype, len(others))
+    index, real = lax.iota(jnp.int32, n), jnp.dtype(f"float{8 * key.dtype.itemsize}")
 
-    def count(places: Array, few: tuple[Array, Array]) -> tuple[Array, None]:
-        for other, place in zip(*(lax.split(part, [1] * width) for part in few), strict=True):
-            limit = key + lax.lt(place, index[:n]).astype(key.dtype) if ties else key
-            places = lax.add(places, lax.lt(other, limit).astype(key.dtype))
-        return places, None
+    def counted(turn: Array, places: Array) -> Array:
+        for place in (turn * width + k for k in range(width)):
+            limit = key + (place < index).astype(key.dtype) if ties else key
+            # In floats this is one masked addition.
+            places = lax.select(take(others, place) < limit, places + 1, places)
+        return places
 
-    parts = others.reshape(-1, width), index.reshape(-1, width)
-    return inverse(scan(count, jnp.zeros_like(key), parts)[0].astype(jnp.int32))
+    turns = ((n if count is None else count) + width - 1) // width
+    return inverse(for_each(turns, counted, jnp.zeros(n, real)).astype(jnp.int32), count)

@@ -5,15 +5,16 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
-from jaxde.numerics.control import barrier
+from jaxde.numerics.control import barrier, when
 from jaxde.numerics.random import Stream
-from jaxde.numerics.rows import put_rows, rows, take
-from jaxde.numerics.sorting import inverse
+from jaxde.numerics.rows import put_rows, rows, take, take_of_two
+from jaxde.numerics.sorting import argsort, inverse
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct
 from jaxde.operators.survival import trimmed
@@ -35,6 +36,13 @@ def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Array
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
     return barrier(index)
+
+
+def _merged(top: Population, others: Population, size: Array) -> Population:
+    """The best of both in order, where only the first ``size`` rows of each are alive."""
+    both = jax.tree.map(lambda *pair: jnp.stack(pair, 1).ravel(), top.fitness, others.fitness)
+    order = argsort(*both._keys, count=2 * size)[: len(top.x)]
+    return Population(take_of_two(top.x, others.x, order, size), both[order])
 
 
 class Fronts(NamedTuple):
@@ -95,14 +103,18 @@ class Fronts(NamedTuple):
         n, zero = len(top.x), jnp.int32(0)
         behind = self.pointer - 1 - rows(n)
         fresh = (jnp.where(behind < 0, behind + size, behind) < self.wins) & (rows(n) < size)
-        top = top.merge(self.newest.replace(fitness=self.newest.fitness.only(fresh)))
-        # The ring loses its worst rows, and keeps its order.
-        order = self.newest.fitness.order()
-        stays = inverse(order) < new_size
-        kept = jnp.cumsum(stays, dtype=jnp.int32)
-        places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
-        newest = trimmed(self.newest[inverse(places)], new_size)
+        top = _merged(top, self.newest.replace(fitness=self.newest.fitness.only(fresh)), size)
+        order = argsort(*self.newest.fitness._keys, count=size)
+
+        def shrunk(ring: tuple[Population, Array]) -> tuple[Population, Array]:
+            """The ring loses its worst rows, and keeps its order."""
+            stays = inverse(ring[1]) < new_size
+            kept = jnp.cumsum(stays, dtype=jnp.int32)
+            places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
+            return trimmed(ring[0][inverse(places)], new_size), take(places, ring[1])
+
+        newest, order = when(new_size < size, shrunk, (self.newest, order))
         rate = (self.wins / self.tried).astype(top.x.dtype)
-        pointer, order = lax.rem(self.pointer, new_size), take(places, order)
+        pointer = lax.rem(self.pointer, new_size)
         closed = type(self)(newest, pointer, rate, order, self.notes, zero, zero)
         return closed, trimmed(top, new_size), jnp.where(fresh[None], self.notes.T, 0)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.core.space import Space
+from jaxde.numerics.control import has_cheap_branches, if_needed
 from jaxde.numerics.random import Stream
 
 _WIDE = 50  # the ratio of the bounds from which magnitudes matter
@@ -30,7 +31,11 @@ def placed(share: Array, by_magnitude: Array, space: Space, xp: Any = jnp) -> Ar
 
 def sample_by_magnitude(rng: Stream, space: Space, n: int) -> Array:
     """Uniform points; but three in four are uniform in the logarithm of such variables."""
-    return placed(rng.uniform((n, space.dim)), rng.bernoulli((n, 1), 0.75), space)
+    share, chosen = rng.uniform((n, space.dim)), rng.bernoulli((n, 1), 0.75)
+    if not has_cheap_branches():
+        return placed(share, chosen, space)
+    plain = jnp.clip(space.low + share * space.width, space.low, space.high)
+    return if_needed(lambda: is_wide(space).any(), lambda _: placed(share, chosen, space), plain)
 
 
 def natural_scale(x: Array, space: Space) -> Array:

@@ -56,7 +56,7 @@ class SplitRunner(Runner):
 
     def compile(self, job: Job) -> None:
         evaluator, placement, wanted = self.evaluator, self.placement, job.takes_gradients
-        layout = placement.layout(job.space.dim, on_host=False)
+        layout = placement.layout(job.space.dim, on_host=False)._replace(stepwise=True)
         outline = Outline(
             evaluator.constrained, evaluator.residuals, wanted and evaluator.differentiable()
         )

@@ -168,3 +168,9 @@ def test_a_jitted_host_fit_within_a_context_of_x64():
     """
     done = python("-c", code)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_whole_number_on_a_log_scale_is_held_like_any_other():
+    bounds = BOUNDS | {"n": jaxde.Integer(1, 100, log=True)}
+    found = fit(lambda p, x: decay(p, x) + (p["n"] - 7) * x**2, bounds=bounds)
+    assert found.params["n"] == 7 and np.isnan(found.stderr["n"])

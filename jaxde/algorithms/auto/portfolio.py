@@ -30,7 +30,7 @@ from jaxde.algorithms.auto.search import State as State  # pickles name it here
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
 from jaxde.local.searches import Local
-from jaxde.numerics.control import barrier, either
+from jaxde.numerics.control import barrier, choose, either
 from jaxde.numerics.rows import rows, select, take
 from jaxde.operators.magnitude import sample_by_magnitude
 
@@ -126,12 +126,9 @@ class Portfolio(Algorithm):
             return Batch(x, notes=notes)
         own, leading = DescentSearch(self).propose(state, ctx), self.local.rows
         offset = jnp.where(state.sloped, self.extra_rows, 0)
-        place = rows(max(self.width + self.extra_rows, leading))
-        x = select(
-            state.sloped & (place < leading),
-            take(barrier(lax.stop_gradient(own.x)), jnp.minimum(place, leading - 1)),
-            take(x, jnp.clip(place - offset, 0, self.width - 1)),
-        )
+        joined = [barrier(lax.stop_gradient(own.x)), x[leading - self.extra_rows :]]
+        padded = [x, jnp.broadcast_to(x[-1], (sum(map(len, joined)) - len(x), x.shape[1]))]
+        x = choose(state.sloped, *(functools.partial(jnp.concatenate, a) for a in (joined, padded)))
         assert own.size is not None
         size = jnp.where(state.search == DESCENT, own.size, self.width + offset)
         return Batch(x, notes=notes, size=size, sloped=state.sloped)
@@ -140,8 +137,9 @@ class Portfolio(Algorithm):
         before, leader = ctx.best, trials.fitness.argbest()
         best = select(trials.fitness[leader] < before.fitness, trials[leader], before)
         ctx = ctx._replace(best=barrier(best))
-        offset = jnp.where(state.sloped, self.extra_rows, 0) if self.extra_rows else 0
-        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, self.width), trials)
+        offset = jnp.where(state.sloped, extra, 0) if (extra := self.extra_rows) else 0
+        parts = [functools.partial(take, trials, slice(k, k + self.width)) for k in (extra, 0)]
+        own = choose(state.sloped, *parts) if extra else parts[0]()
         turn = Turn(trials, own, notes, ctx.progress - state.clock, before.fitness, leader)
         state = self._charged(state, turn, offset)._replace(clock=ctx.progress)
         for search in self._searches:
