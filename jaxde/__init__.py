@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxde import _flax, _moved, algorithms, operators
 from jaxde.campaigns.campaign import Campaign
 from jaxde.core.fitness import Fitness, Population
+from jaxde.core.front import Front
 from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.result import Result, Status
 from jaxde.evaluate.constraints import Constraint
@@ -18,6 +19,7 @@ from jaxde.evaluate.traced.batched import batched
 from jaxde.fit import fit
 from jaxde.fitting.result import Fit
 from jaxde.minimize import minimize
+from jaxde.pareto import pareto
 from jaxde.solver import Solver
 from jaxde.variables.bounds import Bounds
 from jaxde.variables.kinds import Choice, Integer, Real
@@ -37,6 +39,7 @@ __all__ = [
     "Context",
     "Fit",
     "Fitness",
+    "Front",
     "Integer",
     "Population",
     "Real",
@@ -50,6 +53,7 @@ __all__ = [
     "host",
     "minimize",
     "operators",
+    "pareto",
     "problems",
     "study",
 ]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced, is_transformed
+from jaxde.call import is_widened, searched
 from jaxde.core import arrays, checks
 from jaxde.core.inputs import materialised
 from jaxde.core.pytrees import leaves_in_order
@@ -31,7 +32,7 @@ from jaxde.fitting.models import HostModel, Model
 from jaxde.fitting.outcome import outcome
 from jaxde.fitting.result import Fit
 from jaxde.fitting.scouting import Scouted
-from jaxde.minimize import is_widened, minimize, searched
+from jaxde.minimize import minimize
 from jaxde.request import as_args
 from jaxde.runtime.driver import Watch
 from jaxde.variables import kinds

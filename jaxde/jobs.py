@@ -17,6 +17,12 @@ from jaxde.engine.job import Job
 from jaxde.variables.bounds import Domain
 
 EVALS_PER_VARIABLE = 10_000
+_WHY_NOT = {
+    "target": "no one value ends the search. Stop it with a callback",
+    "tol": "a front stays spread out. Give a budget, or stop it with a callback",
+    "polish": "there is no best point to polish. Pass one as x0 to jaxde.minimize",
+    "noisy": "a front would keep the luckiest values. Average or fix the noise in the function",
+}
 
 
 def as_algorithm(algorithm: Any) -> Algorithm:
@@ -28,6 +34,28 @@ def as_algorithm(algorithm: Any) -> Algorithm:
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be a name or a jaxde.Algorithm, not {algorithm!r}")
     return algorithm
+
+
+def _suited(given: object, objectives: int) -> Algorithm:
+    """The algorithm, if it is one for that many objectives. The default for several is GDE3."""
+    algorithm = as_algorithm(given)
+    if objectives and isinstance(given, str) and algorithm.name == "auto":
+        return algorithms.get("gde3")
+    if objectives and not algorithm._for_fronts:
+        raise ValueError(f'{algorithm.name} minimises one objective: for several, use "gde3"')
+    if algorithm._for_fronts and not objectives:
+        raise ValueError(
+            f"{algorithm.name} is for several objectives: call jaxde.pareto, or give a Solver "
+            "their number, objectives=2"
+        )
+    return algorithm
+
+
+def refuse_for_fronts(**options: Any) -> None:
+    """Those that have no meaning with several objectives, if they are given."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(f"{name} has no meaning with several objectives: {_WHY_NOT[name]}")
 
 
 def _prepared(algorithm: Algorithm, task: Task) -> Algorithm:
@@ -100,13 +128,14 @@ def make_job(
     warm: bool = True,
     planned: tuple[int, int] | None = None,
     costly: bool = False,
+    objectives: int = 0,
 ) -> Job:
     """Check the options. ``differentiable()`` is called only if the algorithm cares.
 
     Sizes follow from the ``planned`` budgets, those of a checkpoint's first call, if there are any.
     With a ``costly`` objective the default may spend time to save evaluations.
     """
-    algorithm, space, points = as_algorithm(algorithm), domain.space, domain.starts
+    algorithm, space, points = _suited(algorithm, objectives), domain.space, domain.starts
     if max_evals is None and max_generations is None:
         max_evals = EVALS_PER_VARIABLE * space.dim
     counter = np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
@@ -166,5 +195,6 @@ def make_job(
         constrained,
         bool(history),
         debug_nans,
-        warm=warm and 2 * starts > members and not frugal,
+        warm=warm and 2 * starts > members and not (frugal or objectives),
+        objectives=objectives,
     )

@@ -18,6 +18,7 @@ from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
+from jaxde.evaluate.several import Several
 from jaxde.evaluate.traced.batched import TracedBatches
 from jaxde.evaluate.traced.tracer import Form, Tracer
 from jaxde.jobs import as_algorithm, make_job
@@ -79,12 +80,13 @@ def make_request(
     chunk: int | None = None,
     gradient: bool = True,
     frugal: bool = True,
+    several: Several | None = None,
     **options: Any,
 ) -> Request:
     """Check a call to ``minimize``, whose functions are to run under ``settings``."""
     refuse_fork()
     noisy, args, constraints = as_noise(noisy), as_args(args), as_list(constraints)
-    offset, form = 0.0, Form(noisy, bool(has_aux), bool(gradient))
+    offset, form = 0.0, Form(noisy, bool(has_aux), bool(gradient), several=several)
     if isinstance(fun, Problem):
         bounds = fun.bounds if bounds is None else bounds
         integers = fun.integers if integers is None else integers
@@ -115,10 +117,14 @@ def make_request(
         noisy=noisy,
         costly=frugal and isinstance(fun, Host),
         debug_nans=settings.debug_nans and bool(evaluator.programs),
+        objectives=(several.count or 2) if several else 0,
         **options,
     )
-    evaluator = sized(evaluator, job, assembly, assembled)
-    return Request(job, evaluator, Origin(domain, args, len(constraints)), fun, form)
+    evaluator, origin = (
+        sized(evaluator, job, assembly, assembled),
+        Origin(domain, args, len(constraints)),
+    )
+    return Request(job, evaluator, origin, fun, form)
 
 
 def sized(

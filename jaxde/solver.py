@@ -1,7 +1,7 @@
 """Ask and tell, for users who own the loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -14,6 +14,7 @@ from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced
+from jaxde.core.front import trimmed
 from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys
@@ -25,9 +26,10 @@ from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.several import Several
 from jaxde.evaluate.ticket import Answer, Ticket
 from jaxde.evaluate.traced.tracer import Form
-from jaxde.jobs import make_job
+from jaxde.jobs import make_job, refuse_for_fronts
 from jaxde.numerics.rows import select
 from jaxde.request import as_args, as_chunk, as_noise, sized
 from jaxde.variables.bounds import Domain
@@ -124,6 +126,7 @@ class Solver:
         has_aux: ``step``'s function returns ``(value, aux)``. A state has no room for the aux: for
             that of the best point, call the function on ``result(state).x``.
         gradient: False keeps ``step`` from differentiating its function.
+        objectives: for "gde3", their number or their names. ``result`` is then a ``Front``.
 
     >>> solver = Solver("jde", [(-5, 5)] * 3, max_evals=5000)
     >>> state = solver.init(0)
@@ -157,8 +160,12 @@ class Solver:
         chunk: int | None = None,
         has_aux: bool = False,
         gradient: bool = True,
+        objectives: int | Sequence[str] | None = None,
     ) -> None:
         refuse_fork()
+        self._several = several = None if objectives in (None, 1) else Several(objectives)
+        if several is not None:
+            refuse_for_fronts(target=target, tol=tol, polish=polish, noisy=noisy)
         self._args, self._constraints = as_args(args), as_list(constraints)
         self._simulations: list[Simulation] = []
         self._warned, self._noisy = False, as_noise(noisy)
@@ -183,7 +190,8 @@ class Solver:
                 tol=tol,
                 polish=polish,
                 history=history,
-            ).replace(warm=True)
+                objectives=several.count if several else 0,
+            ).replace(warm=several is None)
 
     def __getstate__(self) -> dict[str, Any]:
         passing = "_simulations", "_latest", "_form"
@@ -194,9 +202,9 @@ class Solver:
             space = fields["_job"].space
             written = np.stack([space.lower, space.upper, space.low, space.high])
             fields["_domain"] = Domain(space, fields.pop("_structure"), None, written)
-        later = {"_chunk": None, "_has_aux": False, "_gradient": True}
+        later = {"_chunk": None, "_has_aux": False, "_gradient": True, "_several": None}
         vars(self).update(later | fields, _simulations=[])
-        self._job = self._job.replace(warm=True)
+        self._job = self._job.replace(warm=self._several is None)
 
     def init(self, seed: Seed = 0) -> State:
         """The first state: that of run 0 of ``minimize`` with this seed."""
@@ -216,13 +224,18 @@ class Solver:
             return jnp.arange(len(x)) < size
 
     def tell(self, state: State, values: Any) -> State:
-        """The next state, given one value for each row. A run that has ended stays as it is."""
+        """The next state, given one value for each row. A run that has ended stays as it is.
+
+        Several objectives come as a matrix with a column for each, or as a dict of columns.
+        """
         x = _asked(state).x
         with shielded() as theirs:
-            if not isinstance(values, Array) and not is_traced(values):
+            if self._several is not None:
+                values = self._several.told(values, len(x))
+            elif not isinstance(values, Array) and not is_traced(values):
                 values = outputs.numbers("objective", values)
             values = jnp.asarray(values, x.dtype)
-            if values.shape != x.shape[:1]:
+            if self._several is None and values.shape != x.shape[:1]:
                 raise ValueError(
                     f"tell needs one value for each row, shape {x.shape[:1]}, not {values.shape}"
                 )
@@ -248,11 +261,13 @@ class Solver:
         with shielded():
             return state.status != Status.RUNNING
 
-    def result(self, state: State) -> Result:
-        """The result so far."""
+    def result(self, state: State) -> Any:
+        """The ``Result`` so far, or for several objectives the ``Front``."""
         with shielded(), meshes.mesh_of(state):
             self._checked(state)
             result = _result(self._job, state)
+            if self._several is not None:
+                result = trimmed(result).replace(names=self._several.names)
             return result.replace(
                 x=self._domain.structure.shown(result.x),
                 population=self._domain.structure.shown(result.population),
@@ -289,6 +304,7 @@ class Solver:
     ) -> Evaluator:
         assembly = Assembly(self._domain, settings, stepwise, self._simulations, self._chunk, rows)
         form = Form(fun is not NOBODY and self._noisy, self._has_aux, self._gradient)
+        form = form._replace(several=self._several)
 
         def assembled() -> Evaluator:
             return assembly.evaluator(fun, args, self._constraints, self._args, form=form)

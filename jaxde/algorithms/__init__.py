@@ -37,7 +37,8 @@ _REGISTRY = {
     "cr-fm-nes": "cr_fm_nes.CRFMNES",
     "pgpe": "pgpe.PGPE",
 }
-_MODULES = {cls: module for module, cls in (place.split(".") for place in _REGISTRY.values())}
+_EVERY = _REGISTRY | {"gde3": "gde3.GDE3"}  # which is for several objectives, and so not listed
+_MODULES = {cls: module for module, cls in (place.split(".") for place in _EVERY.values())}
 
 __all__ = ["get", "names", *_MODULES]
 
@@ -65,12 +66,12 @@ def get(name: str, **params: Any) -> Algorithm:
     """An algorithm by name, in any letter case, with some parameters changed.
 
     Args:
-        name: one of ``names()``.
+        name: one of ``names()``, or "gde3" for several objectives.
         **params: the parameters of its class, such as ``population`` or ``F``.
 
     >>> jaxde.algorithms.get("DE", F=0.7).F
     0.7
     """
-    cls = __getattr__(_REGISTRY[checks.known("algorithm", name, _REGISTRY)].split(".")[1])
+    cls = __getattr__(_EVERY[checks.known("algorithm", name, _EVERY)].split(".")[1])
     fields = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return cls(**{checks.known(f"{cls.name} parameter", k, fields): v for k, v in params.items()})

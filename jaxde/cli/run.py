@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jaxde
+from jaxde.call import solve
 from jaxde.cli.objectives import load_function, parse_bounds
 from jaxde.core import checks
 from jaxde.evaluate.host.function import Host
-from jaxde.minimize import solve
 from jaxde.request import is_traceable
 from jaxde.runtime.driver import Watch
 from jaxde.runtime.progress import progress_bar

@@ -91,6 +91,47 @@ class Fitness(Struct):
         return jnp.where(jnp.isfinite(gain) & (gain > 0), gain, 0)
 
 
+class Objectives(Fitness):
+    """Fitness with a last axis of objectives. It is ordered by the first of them."""
+
+    @classmethod
+    def measured(cls, value: Array, violation: Array | None) -> Self:
+        """A point fails unless all its values are finite, or it is infeasible anyway."""
+        failed = ~jnp.isfinite(value).all(axis=-1)
+        if violation is not None:
+            failed = jnp.where(violation > 0, jnp.isnan(value).any(axis=-1), failed)
+            failed |= jnp.isnan(violation)
+        return cls(value, violation).only(~failed)
+
+    def only(self, keep: ArrayLike) -> Self:
+        """This fitness where ``keep`` holds, and the worst possible elsewhere."""
+        value = jnp.where(jnp.asarray(keep)[..., None], self.value, jnp.nan)
+        return self.replace(value=value, violation=self._first.only(keep).violation)
+
+    def __lt__(self, other: Self) -> Array:
+        return self._first < other._first
+
+    @property
+    def _first(self) -> Fitness:
+        return Fitness(self.value[..., 0], self.violation)
+
+    @property
+    def _keys(self) -> tuple[Array, ...]:
+        return self._first._keys
+
+    @property
+    def shortfall(self) -> Array:
+        """0 for a point that can be on a front; else its violation, which is inf for a failure."""
+        excess = 0 if self.violation is None else self._excess
+        return jnp.where(jnp.isnan(self.value[..., 0]), jnp.inf, excess).astype(self.value.dtype)
+
+    def covers(self, other: Self) -> Array:
+        """Whether each is as good as the other in every way. The lesser violation comes first."""
+        own, theirs = self.shortfall, other.shortfall
+        no_worse = (own > 0) | jnp.all(self.value <= other.value, axis=-1)
+        return jnp.where(own == theirs, no_worse, own < theirs)
+
+
 class Population(Struct):
     """Points, one a row, and their fitness.
 

@@ -1,4 +1,4 @@
-"""The plots of a result and of a fit. Matplotlib is imported only when one is drawn."""
+"""The plots of a result, a fit and a front. Matplotlib is imported only when one is drawn."""
 
 from typing import Any, NamedTuple
 
@@ -84,3 +84,44 @@ def fitted(panels: list[Panel], counts: bool) -> Any:
             bottom.set_ylabel("deviance\nresidual")
     figure.axes[0].legend(frameon=False)
     return figure
+
+
+def _parallel(runs: list[np.ndarray], labels: list[str], axes: Any) -> None:
+    """A line for each point. Each objective's axis spans its own range."""
+    every, places = np.concatenate(runs), np.arange(len(labels))
+    low, high = (every.min(0), every.max(0)) if len(every) else (0 * places, 0 * places + 1)
+    for index, values in enumerate(runs):
+        shares = (values - low) / np.where(high > low, high - low, 1)
+        axes.plot(places, shares.T, color=f"C{index}", alpha=0.35, lw=0.9)
+    for place, ends in enumerate(zip(low, high, strict=True)):
+        axes.plot([place, place], [0, 1], color="k", lw=0.8)
+        for height, end in zip((-0.05, 1.05), ends, strict=True):
+            axes.text(place, height, f"{end:.3g}", ha="center", va="center", size="small")
+    axes.set_xticks(places, labels, parse_math=False)
+    axes.set(yticks=[], ylim=(-0.1, 1.1), frame_on=False)
+
+
+def fronts(runs: list[np.ndarray], labels: list[str], axes: Any = None) -> Any:
+    """The values of each run's front. On flat axes a third objective is the colour."""
+    from matplotlib import pyplot
+
+    kind = {"projection": "3d"} if len(labels) == 3 else {}
+    axes = axes or pyplot.subplots(figsize=(6, 4.2), layout="constrained", subplot_kw=kind)[1]
+    if len(labels) > 3:
+        _parallel(runs, labels, axes)
+        return axes.figure
+    axes.set_xlabel(labels[0], parse_math=False)
+    axes.set_ylabel(labels[1], parse_math=False)
+    axes.grid(alpha=0.25)
+    if len(labels) == 3 and axes.name != "3d":
+        first, second, third = np.concatenate(runs).T
+        dots = axes.scatter(first, second, c=third, s=14)
+        axes.figure.colorbar(dots, ax=axes).set_label(labels[2], parse_math=False)
+        return axes.figure
+    for values in runs:
+        axes.scatter(*values.T, s=14)
+    if len(labels) == 3:
+        axes.set_zlabel(labels[2], parse_math=False)
+        axes.view_init(25, 35)
+        axes.set_box_aspect(None, zoom=0.85)  # or the last label is cut off
+    return axes.figure

@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 7
 
 
-_REASONS = {
+REASONS = {
     Status.RUNNING: "Still running",
     Status.MAX_EVALS: "The budget of evaluations was spent",
     Status.MAX_GENERATIONS: "The budget of generations was spent",
@@ -46,7 +46,7 @@ _REASONS = {
 
 
 def _message(status: int, value: float, violation: float) -> str:
-    reason = _REASONS[Status(status)]
+    reason = REASONS[Status(status)]
     if np.isnan(value) or (value == np.inf and violation == 0):
         cause = "no finite value was seen, or under noise too few at x"
         return f"{reason}, but {cause}: check the objective and the bounds."

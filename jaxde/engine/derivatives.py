@@ -47,6 +47,7 @@ def _along_data(fun: Callable[..., Array], x: Array, evaluator: Evaluator, moved
 
 def _require_smooth(evaluator: Evaluator) -> None:
     for broken, cause in [
+        (evaluator.objectives, "several objectives"),
         (evaluator.on_host, "a jaxde.host function, which JAX cannot differentiate"),
         (evaluator.constraints, "constraints; write them as a penalty, or as bounds"),
         (evaluator.noisy, "a noisy problem"),
@@ -54,7 +55,7 @@ def _require_smooth(evaluator: Evaluator) -> None:
     ]:
         if broken:
             raise TypeError(
-                f"jaxde.minimize has no gradient with {cause}. "
+                f"A search has no gradient with {cause}. "
                 "To treat its result as a constant, pass args through jax.lax.stop_gradient"
             )
 

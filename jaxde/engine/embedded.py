@@ -24,7 +24,7 @@ def search(job: Job, evaluator: Evaluator, seed: Array, runs: int | None, vmap: 
     platform = "cpu" if evaluator.sequential else "gpu" if vmap else layout.known_platform()
     result = _search(job, evaluator, seed, runs, platform)
     fun, x = derivatives.attach(result.fun, result.x, evaluator, job.space)
-    return result.replace(fun=fun, x=x)
+    return result.replace(x=x, **{"values" if job.objectives else "fun": fun})
 
 
 @functools.partial(jax.jit, static_argnames=("runs", "platform"))

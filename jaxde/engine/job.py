@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.core.fitness import Fitness, Population
+from jaxde.core.fitness import Fitness, Objectives, Population
 from jaxde.core.protocol import Algorithm, Context, is_ours
 from jaxde.core.pytrees import Struct, static
 from jaxde.core.space import Space
@@ -30,6 +30,7 @@ class Job(Struct):
     debug_nans: bool = static()
     population: bool = static(default=True)  # whether the result holds the members
     warm: bool = static(default=False)  # the first population may be an earlier one
+    objectives: int = static(default=0)  # their number, if there are several
 
     @property
     def is_ours(self) -> bool:
@@ -48,7 +49,13 @@ class Job(Struct):
     def worst(self, shape: tuple[int, ...] = ()) -> Fitness:
         """The fitness that every point beats."""
         zeros = jnp.zeros(shape, self.space.dtype)
-        return Fitness(zeros, zeros if self.constrained else None).only(False)
+        values = jnp.zeros((*shape, self.objectives), zeros.dtype) if self.objectives else zeros
+        return self.fitness(values, zeros if self.constrained else None).only(False)
+
+    @property
+    def fitness(self) -> type[Fitness]:
+        """The kind that its points have."""
+        return Objectives if self.objectives else Fitness
 
 
 class State(NamedTuple):

@@ -50,7 +50,7 @@ class Keeper:
 
 
 def _worst(like: Fitness, full: Full) -> Fitness:
-    return Fitness(full(like.value, math.nan), full(like.violation, math.inf))
+    return type(like)(full(like.value, math.nan), full(like.violation, math.inf))
 
 
 class Best(Keeper):
@@ -92,7 +92,8 @@ class Suspect(Keeper):
 
     def after_batch(self, job: Job, state: State, told: Told) -> State:
         x, outputs = told.trials.x, (a for a in told.answer[:2] if a is not None)
-        strange = (rows(len(x)) < told.size) & jnp.isnan(sum(map(jnp.abs, outputs)))
+        total = sum(jnp.abs(a).reshape(len(x), -1).sum(axis=1) for a in outputs)
+        strange = (rows(len(x)) < told.size) & jnp.isnan(total)
         return state._replace(suspect=select(strange.any(), x[strange.argmax()], state.suspect))
 
 
@@ -107,6 +108,9 @@ class History(Keeper):
         entry = {"fun": fitness.value, "nfev": state.nfev, "nit": state.nit}
         if fitness.violation is not None:
             entry["violation"] = fitness.violation
+        if job.objectives:
+            members = state.algorithm.population.fitness
+            entry["fun"] = jnp.nanmin(members.only(members.shortfall == 0).value, axis=0)
         adaptive = job.algorithm.parameters(state.algorithm, context(job, state, "history"))
         return {name: jnp.asarray(a, job.space.dtype) for name, a in adaptive.items()} | entry
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.backend.tracing import F, inlined
-from jaxde.core.fitness import Fitness, Population
+from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Phase
 from jaxde.core.result import Status
 from jaxde.core.types import AlgorithmState, Notes
@@ -117,7 +117,7 @@ def ask(job: Job, state: State, index: int) -> Ticket:
 def tell(job: Job, state: State, index: int, ticket: Ticket, answer: Answer) -> State:
     """The state after a batch has been evaluated."""
     phase, size, cost = phases(job)[index], ticket.size, ticket.size
-    fitness = Fitness.measured(answer.value, answer.violation).only(rows(len(ticket.x)) < size)
+    fitness = job.fitness.measured(answer.value, answer.violation).only(rows(len(ticket.x)) < size)
     trials = Population(ticket.x, barrier(fitness))
     first = index == 0 and state.nfev == 0  # a migrated run may draw a second first population
     if answer.gradient is not None and (wish := ticket.gradients):

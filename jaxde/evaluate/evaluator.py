@@ -22,6 +22,7 @@ from jaxde.evaluate.traced.batched import TracedBatches
 from jaxde.evaluate.traced.function import Traced
 from jaxde.numerics.control import if_needed
 from jaxde.numerics.random import Stream
+from jaxde.numerics.rows import select
 
 Function = Traced | TracedBatches
 
@@ -44,6 +45,7 @@ class Evaluator(Struct):
     chunk: int | None = static(default=None)  # the most points that are evaluated at once
     gradient: bool = static(default=True)  # whether the user allows derivatives
     fast_math: bool = static(default=False)  # with vectorised elementary functions
+    objectives: int = static(default=0)  # their number, if there are several
 
     def __call__(
         self, ticket: Ticket, space: Space, outside: Answer | None = None, mesh: Mesh | None = None
@@ -123,11 +125,12 @@ class Evaluator(Struct):
             values = outside.value
         else:
             keys = None if noise is None else as_keys(noise)
-            values = self.fun(x, keys, self.fast_math)[:, 0]
+            values = self.fun(x, keys, self.fast_math)
+            values = values if self.objectives else values[:, 0]
             if outside is not None:  # a host constraint may have barred the point
                 values = jnp.where(outside.value == jnp.inf, jnp.inf, values)
         if self.guarded:
-            values = jnp.where(self._barred(x), jnp.inf, values)
+            values = select(self._barred(x), jnp.inf, values)
         return values if self.offset is None else values - self.offset
 
     def violations(
@@ -158,7 +161,13 @@ class Evaluator(Struct):
 
     def blank(self, shape: tuple[int, ...], dtype: DTypeLike) -> Answer:
         """Zeros in the form of an answer from outside, with these leading axes."""
-        return Answer.blank(shape, dtype, self.violated_outside, self.outside_residuals)
+        outline = self.violated_outside, self.outside_residuals, self.objectives
+        return Answer.blank(shape, dtype, *outline)
+
+    def with_objectives(self, count: int) -> Self:
+        """For an objective that gives so many values."""
+        hosted = self.hosted and self.hosted.replace(objectives=count)
+        return self.replace(objectives=count, hosted=hosted)
 
     @property
     def on_host(self) -> bool:

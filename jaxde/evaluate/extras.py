@@ -1,5 +1,6 @@
 """The ``aux`` of a result's point, under ``has_aux=True``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,9 +43,16 @@ def of_jax_function(
     x = jnp.asarray(x)
     keys = as_keys(run_keys(seed, jnp.arange(x[..., 0].size, dtype=jnp.uint32)))
     # One run after another: all at once might not fit in memory.
-    found = one(x, keys[0]) if x.ndim == 1 else lax.map(lambda both: one(*both), (x, keys))
+    every, keys = one, keys.reshape(x.shape[:-1])
+    for _ in x.shape[:-1]:
+        every = functools.partial(_in_turn, every)
+    found = every(x, keys)
     tree, leaves = others
     return tree.unflatten([b if a is None else a for a, b in zip(found, leaves, strict=True)])
+
+
+def _in_turn(fun: Callable[[Array, Array], Any], x: Array, keys: Array) -> Any:
+    return lax.map(lambda both: fun(*both), (x, keys))
 
 
 def stacked(each: list[Any]) -> Any:
@@ -63,24 +71,26 @@ def stacked(each: list[Any]) -> Any:
 
 
 class HostExtras:
-    """Keeps the aux of each run's best point, so that no simulation is repeated for it."""
+    """Keeps the aux of the points that a run may report, so that none is simulated again."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self._kept: dict[int, tuple[bytes, Any]] = {}
+        self._kept: dict[int, dict[bytes, Any]] = {}
 
-    def note(self, runs: np.ndarray, best: np.ndarray) -> None:
-        """After a batch, given these runs' best points."""
-        for run, point in zip(runs.tolist(), map(np.ndarray.tobytes, best), strict=True):
-            if point in self.simulation.extras and self._kept.get(run, [None])[0] != point:
-                self._kept[run] = point, self.simulation.extras[point]
+    def note(self, runs: np.ndarray, points: np.ndarray) -> None:
+        """After a batch, given those of each of these runs."""
+        for run, own in zip(runs.tolist(), points, strict=True):
+            known = self.simulation.extras | self._kept.get(run, {})
+            self._kept[run] = {x: known[x] for x in map(np.ndarray.tobytes, own) if x in known}
 
     def at(self, x: np.ndarray) -> Any:
         """That of a flat point, or of each row. After a checkpoint it is simulated again."""
         if x.ndim > 1:
             return stacked([self.at(row) for row in x])
-        if x.tobytes() in (known := dict(self._kept.values())):
-            return known[x.tobytes()]
+        for known in self._kept.values():
+            if x.tobytes() in known:
+                return known[x.tobytes()]
         self.simulation.close()  # and so forgets what it has seen
         self.simulation(x[None])
-        return self.simulation.extras.get(x.tobytes())
+        self._kept[-1] = {x.tobytes(): self.simulation.extras.get(x.tobytes())}  # rows may repeat
+        return self._kept[-1][x.tobytes()]

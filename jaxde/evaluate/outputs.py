@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_PARETO = "For several objectives, call jaxde.pareto"
+
 
 class OutputError(TypeError):
     """A function returns something other than real numbers."""
@@ -29,6 +31,8 @@ def _refusal(role: str, output: object) -> OutputError:
     hint = "Is a return statement missing?" if output is None else "Return those alone."
     if role == "objective" and isinstance(output, tuple) and len(output) == 2:
         hint = "Return the value alone, or pass has_aux=True."
+    if role == "objective" and isinstance(output, dict | tuple):
+        hint += f" {_PARETO}."
     return OutputError(
         f"the {role} must return real numbers, {wanted}, "
         f"but it returned {_described(output)}. {hint}"
@@ -41,7 +45,7 @@ def _several(output: object, shape: tuple[int, ...]) -> ShapeError:
         found = f"{_described(output)}, in all shape {shape}: return the value alone"
         found += ", or pass has_aux=True" * (len(output) == 2)
     return ShapeError(
-        f"the objective must return one number for one point, but it returned {found}"
+        f"the objective must return one number for one point, but it returned {found}. {_PARETO}"
     )
 
 
@@ -63,7 +67,7 @@ def _of_batch(role: str, output: object, values: Array, rows: int) -> Array:
         raise ShapeError(
             f"the batched {role} was given {rows} points and returned {_described(output)}; it "
             f"must return one array with an entry for each point, shape ({rows},)"
-            + ("" if role == "objective" else f" or ({rows}, m)")
+            + (f". {_PARETO}" if role == "objective" else f" or ({rows}, m)")
         )
     return values
 
@@ -126,6 +130,7 @@ def of_rows(role: str, output: object, given: tuple[int, ...]) -> np.ndarray:
             f"{values.shape}; it must return shape {(n,)}"
             + ("" if role == "objective" else f" or ({n}, m)")
             + ", with one entry for each row"
+            + f". {_PARETO}" * (role == "objective")
         )
     return values.reshape(n, -1)
 

@@ -33,18 +33,22 @@ class Ticket(NamedTuple):
 class Answer(NamedTuple):
     """A row for each point, in JAX or in NumPy."""
 
-    value: Any
+    value: Any  # with a column for each objective, if there are several
     violation: Any = None  # summed over the constraints
     residuals: Any = None  # one-sided constraints, which hold where they are at most 0
     gradient: Array | None = None  # at the leading rows, if the ticket asks and JAX can
     jacobian: Array | None = None  # of the residuals, at the same rows
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], dtype: DTypeLike, constrained: bool, room: int) -> Self:
+    def blank(
+        cls, shape: tuple[int, ...], dtype: DTypeLike, constrained: bool, room: int, objectives: int
+    ) -> Self:
         """NumPy's zeros with these leading axes, and room for so many residuals."""
         violation = np.zeros(shape, dtype) if constrained else None
         residuals = np.zeros((*shape, room), dtype) if room else None
-        return cls(np.zeros(shape, dtype), violation, residuals)
+        return cls(
+            np.zeros((*shape, objectives) if objectives else shape, dtype), violation, residuals
+        )
 
     def filled(self, rows: Any, other: Self) -> Self:
         """This answer in NumPy, after another has been written into some of its rows."""
@@ -61,6 +65,7 @@ class Outline(NamedTuple):
     constrained: bool
     residuals: int
     differentiable: bool = False
+    objectives: int = 0
 
     def shapes(self, ticket: Ticket) -> Answer:
         """Those of the answer to a ticket."""
@@ -70,5 +75,6 @@ class Outline(NamedTuple):
             return jax.ShapeDtypeStruct(shape, ticket.x.dtype) if present else None
 
         rows, m = wish.rows if wish else 0, self.residuals
-        values = kind(True, n), kind(self.constrained, n), kind(m, n, m)
+        value = kind(True, n, self.objectives) if self.objectives else kind(True, n)
+        values = value, kind(self.constrained, n), kind(m, n, m)
         return Answer(*values, kind(rows, rows, dim), kind(rows and m, rows, m, dim))

@@ -28,7 +28,9 @@ class HostRunner(Runner):
 
     def compile(self, job: Job) -> None:
         evaluator, placement = self.evaluator, self.placement
-        outline = Outline(evaluator.violated_outside, evaluator.outside_residuals)
+        outline = Outline(
+            evaluator.violated_outside, evaluator.outside_residuals, objectives=job.objectives
+        )
         options = placement, placement.layout(job.space.dim, on_host=True), outline
         shared = job, evaluator.replace(hosted=None)
         self.compiled, self._shared = compiled(turns, shared, *options)
@@ -54,7 +56,10 @@ class HostRunner(Runner):
         self.tell(lane, outside, any(simulation.cut for simulation in simulations))
         if self.extras is not None:
             state = self.states.unpack(self.per_run(lane.cut_short or lane.state))
-            self.extras.note(lane.runs, self.job.space.rounded(state.best.x, np))
+            kept = state.best.x[:, None]
+            if self.job.objectives:
+                kept = np.concatenate([kept, state.algorithm.population.x], axis=1)
+            self.extras.note(lane.runs, self.job.space.rounded(kept, np))
         if first.interrupted is not None:
             raise first.interrupted
 
@@ -100,7 +105,7 @@ class HostRunner(Runner):
             # The parts of that answer are views of the array.
             turn.given.unpack([given])[1].filled(counted if runs else slice(count), outside)
         else:
-            given[1 : 1 + count] = outside.value
+            given[1 : 1 + outside.value.size] = outside.value.ravel()
         state = turn.tell(self._shared, (self.packed(lane), ticket, [given]))
         if cut or count < len(x):
             lane.cut_short = state

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.core.front import labels
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.variables.columns import columns, described
@@ -27,7 +28,7 @@ class Log:
         """A batch, of which the first few may have been answered."""
         violations = np.zeros(len(x)) if found.violation is None else found.violation
         for run, point, value, violation in zip(runs, x, found.value, violations, strict=False):
-            if value != np.inf or point.tobytes() in records:
+            if np.any(value != np.inf) or point.tobytes() in records:
                 seconds, error = records.get(point.tobytes(), (0.0, None))  # or it was known
                 self._rows.append((run, point, value, violation, seconds, described(error)))
         records.clear()
@@ -43,7 +44,13 @@ class Log:
                 _violations(Evaluator(constraints=evaluator.constraints), points)[0]
             )
         offset = 0 if evaluator.offset is None else evaluator.offset
-        others = {"value": np.array(value, float) - offset, "violation": excess}
+        others = {"value": np.array(value, float) - offset}
+        if evaluator.objectives:
+            assert evaluator.hosted is not None
+            kinds: Any = evaluator.hosted.simulations[0].host.several
+            values = others["value"].reshape(-1, kinds.count).T
+            others = dict(zip(labels(kinds.names, kinds.count), values, strict=True))
+        others |= {"violation": excess}
         others |= {"seconds": np.array(seconds, float), "error": np.array(errors, object)}
         return columns(
             structure, points, **others, **({"run": np.array(runs, int)} if several else {})

@@ -73,8 +73,7 @@ def search(
         kind = HostRunner if evaluator.on_host else SplitRunner if place.split else WholeRunner
         runner = kind(job, evaluator, seed, place)
         if watch.log is not None:
-            assert evaluator.hosted is not None
-            runner.log, evaluator.hosted.simulations[0].records = watch.log, {}
+            runner.log = watch.log
         watch.compile_seconds = time.perf_counter() - began
         saver = None if watch.checkpoint is None else Saver(watch.checkpoint, runner, own, origin)
         try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxde.algorithms.noisy import Noisy
 from jaxde.algorithms.wrapper import Wrapper
+from jaxde.core.fitness import Fitness
 from jaxde.core.space import Space
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime.hosted import HostRunner
@@ -37,6 +38,11 @@ def traced_residuals(runner: Runner, domain: Domain) -> list[float]:
     return listed(_violations(constraints, domain.inner_point()[None])[1])
 
 
+def _numbers(fitness: Fitness) -> np.ndarray:
+    """The first run's values, and then any violation."""
+    return np.hstack([leaf[0] for leaf in jax.tree.leaves(fitness)])
+
+
 def _on_space(runner: Runner, space: Space, **changes: Any) -> Runner:
     job = runner.job.replace(space=space, **changes)
     return type(runner)(job, runner.evaluator, runner.seed, runner.placement)
@@ -53,8 +59,7 @@ def _evaluated(runner: Runner, run: int, x: Any) -> tuple[np.ndarray, list[float
         x = runner.job.space.rounded(x, np)
         runner = _on_space(runner, runner.job.space.replace(lower=x, upper=x, low=x, high=x))
     runner.advance(lane, 1)
-    fitness = np.array(jax.tree.leaves(runner.state(lane).witness))[:, 0]
-    return fitness, listed(lane.witness and lane.witness.residuals)
+    return _numbers(runner.state(lane).witness), listed(lane.witness and lane.witness.residuals)
 
 
 def _differ(stored: list[float], found: list[float], eps: float) -> bool:
@@ -75,17 +80,18 @@ def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> s
             size["inner"] = method.inner.replace(**size)
         space = domain.stored_space() if stored.lineage["format_version"] == 1 else space
         runner = _on_space(runner, space, algorithm=method.replace(**size))
-    first, best = (np.array(jax.tree.leaves(f))[:, 0] for f in (state.witness, state.best.fitness))
+    first, best = _numbers(state.witness), _numbers(state.best.fitness)
+    values = runner.job.objectives or 1
     # The best point may come from a batch of another shape, which rounds differently.
-    scale = np.nan_to_num(np.abs(first), posinf=0) + np.arange(len(first))
+    scale = np.nan_to_num(np.abs(first), posinf=0) + (np.arange(len(first)) >= values)
     points: list[Any] = [(None, first, 100 * eps if stored.lineage is None else eps**0.5, 0)]
     # Under noise the best value is a mean, or not yet known.
     if not (runner.evaluator.noisy or isinstance(runner.job.algorithm, Noisy)):
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
     for x, fitness, rtol, atol in points:
         found, residuals = _evaluated(runner, run, x)
-        barred = len(found) > 1 and found[0] == np.inf and found[1] > 0  # so it has no value
-        agrees = np.isclose(found, fitness, rtol, atol, equal_nan=True)[int(barred) :].all()
+        barred = len(found) > values and found[0] == np.inf and found[-1] > 0  # so it has no value
+        agrees = np.isclose(found, fitness, rtol, atol, equal_nan=True)[values * barred :].all()
         if agrees and (
             x is not None or not _differ(stored.residuals.get("host", []), residuals, eps)
         ):

@@ -27,6 +27,7 @@ class Origin(NamedTuple):
     domain: Domain
     args: Any
     constraints: int
+    objectives: Any = None  # their names or their number, if there are several
 
 
 def own_file(path: Path) -> Path:
@@ -40,6 +41,7 @@ class Begun(NamedTuple):
     narrow: bool  # it ran with x64 off
     budgets: tuple[int, int]  # of evaluations and generations, from which sizes were chosen
     frugal: bool  # the default took its way for small budgets
+    objectives: Any  # as in an `Origin`
 
 
 def begun(path: Path | None) -> Begun | None:
@@ -49,7 +51,8 @@ def begun(path: Path | None) -> Begun | None:
     header = files.load(own_file(path), _KIND)[0]
     settings = header["settings"]
     frugal = "unordered=" in settings.get("algorithm", "")
-    return Begun(settings["dtype"].endswith("int32"), _first_budgets(header), frugal)
+    narrow = settings["dtype"].endswith("int32")
+    return Begun(narrow, _first_budgets(header), frugal, settings.get("objectives"))
 
 
 def _first_budgets(header: dict[str, Any]) -> Any:
@@ -90,6 +93,8 @@ class Checkpoint:
             self.settings[name] = str(getattr(job, name))
         if kinds := origin.domain.structure.kinds:
             self.settings["names"] = [kind.described() for kind in kinds]
+        if origin.objectives:
+            self.settings["objectives"] = origin.objectives
         self._budgets = [int(getattr(job, name)) for name in _BUDGETS]
         self._objects: dict[str, Any] = inside_objects(origin.args)
         self._code = Code.of(evaluator)

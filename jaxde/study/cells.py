@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxde.backend.settings import shielded
+from jaxde.call import solve
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
 from jaxde.jobs import EVALS_PER_VARIABLE
-from jaxde.minimize import solve
 from jaxde.request import make_request
 from jaxde.runtime.driver import Watch
 from jaxde.storage.files import digest

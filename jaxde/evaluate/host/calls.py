@@ -35,6 +35,7 @@ class HostCalls(Struct):
     fun: Call | None
     constraints: tuple[Call, ...]
     room: int = static(default=0)  # for residuals, whose number shows only when they are called
+    objectives: int = static(default=0)  # their number, if there are several
 
     @property
     def simulations(self) -> list[Simulation]:
@@ -50,7 +51,7 @@ class HostCalls(Struct):
         """A row for each point; fewer if the deadline passes. A NaN point is one that is barred."""
         barred, excess, residuals = np.isnan(x[:, 0]), [], []
         if self.fun and not (self.constrained or barred.any()):
-            return Answer(self.fun(x, deadline)[:, 0])
+            return Answer(self._values(self.fun(x, deadline)))
 
         def call_on_the_rest(call: Call) -> np.ndarray:
             """Its outputs, with NaN at the barred rows. Later calls see as many rows as it did."""
@@ -75,12 +76,10 @@ class HostCalls(Struct):
                 shape = len(x), max(outputs.shape[1], len(call.guard.lower))
                 beyond = call.guard.excess(np.broadcast_to(outputs, shape), np).sum(axis=1)
                 barred = barred | ~(beyond <= 0)
-        values = np.where(barred, np.inf, 0.0)
-        if self.fun:
-            outputs = call_on_the_rest(self.fun)
-            values = np.where(barred, np.inf, outputs[:, 0])
-            if self.fun.simulation.host.with_constraints:
-                measure(_AT_MOST_ZERO, outputs[:, 1:])
+        outputs = call_on_the_rest(self.fun) if self.fun else np.zeros((len(x), 1))
+        values = self._values(np.where(barred[:, None], np.inf, outputs))
+        if self.fun and self.fun.simulation.host.with_constraints:
+            measure(_AT_MOST_ZERO, outputs[:, self.objectives or 1 :])
         for call in self.constraints:
             if call.guard is None:
                 measure(call.limits, call_on_the_rest(call))
@@ -91,6 +90,12 @@ class HostCalls(Struct):
             _fitted([part[:n] for part in residuals], self.room) if self.room else None,
         )
 
+    def _values(self, outputs: np.ndarray) -> np.ndarray:
+        """The objective's columns. A single one, as of failures, stands for all."""
+        if not self.objectives:
+            return outputs[:, 0]
+        return np.broadcast_to(outputs[:, : self.objectives], (len(outputs), self.objectives))
+
     def padded(self, x: Array, size: Array) -> Answer:
         """The same for the first ``size`` rows, in or outside a JAX transformation."""
         if not is_traced((self, x, size)):
@@ -98,7 +103,7 @@ class HostCalls(Struct):
         return call_back(HostCalls._padded, self._blank(x), self, x, size)
 
     def _blank(self, x: Array | np.ndarray) -> Answer:
-        return Answer.blank((len(x),), x.dtype, self.constrained, self.room)
+        return Answer.blank((len(x),), x.dtype, self.constrained, self.room, self.objectives)
 
     def _padded(self, x: np.ndarray, size: Array) -> Answer:
         blank, n = self._blank(x), int(size)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxde.core import capacity, checks
 from jaxde.core.types import Workers
+from jaxde.evaluate.several import Several
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,8 +26,9 @@ class Host:
     with_constraints: bool = False
     cache: bool = False
     asynchronous: bool = False
-    has_aux: bool = False  # this and the next are the call's options
+    has_aux: bool = False  # this and the rest are the call's options
     chunk: int | None = None
+    several: Several | None = None
 
     @property
     def fragile(self) -> bool:

@@ -20,7 +20,14 @@ class Memory:
         self.seen: dict[bytes, np.ndarray] = {}
         self.unfinished: dict[bytes, list[np.ndarray]] = {}  # of a batch that was cut short
         self.abandoned: set[bytes] = set()  # its points that were under way at the deadline
+        self.ahead: list[Any] | None = None  # points and rows that the search has yet to ask for
         self._failed: set[bytes] = set()
+
+    def rewind(self, keep: bool) -> None:
+        """Stop looking ahead. What was found then serves the search, if it is kept."""
+        for point, row in self.ahead or () if keep else ():
+            self.unfinished.setdefault(point.tobytes(), []).append(row)
+        self.ahead = None
 
     def _leading(self, rows: list[Any]) -> np.ndarray:
         known = itertools.takewhile(lambda row: row is not None, rows)
@@ -32,6 +39,8 @@ class Memory:
         rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
         new, self.abandoned = [i for i, row in enumerate(rows) if row is None], set()
         found, cut = evaluate(x[new]) if new else ([], False)  # a copy: it may be written to
+        if self.ahead is not None:
+            self.ahead += zip(x, found, strict=False)
         if len(new) == len(x) and not cut:
             return found, cut
         for index, row in zip(new, found, strict=False):

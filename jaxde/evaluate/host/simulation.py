@@ -78,7 +78,8 @@ class Simulation:
             return self._evaluate(x, args, deadline), self.cut
 
         with self._lock:
-            self.extras = {}
+            if not self.memory.unfinished and self.memory.ahead is None:
+                self.extras = {}
             try:
                 if self.host.cache:
                     keys = self._keys(x, inputs)
@@ -140,7 +141,7 @@ class Simulation:
             self.tally.points, self.tally.proven = self.tally.points + len(x), True
             return found[0]
         rows = [self._settled(*pair, args, deadline) for pair in zip(found, blocks, strict=False)]
-        if not self.cut and not singly:
+        if not self.cut and not singly and self.memory.ahead is None:
             self.tally.require_some(self.role)
         return outputs.stacked(self.role, rows)
 
@@ -194,6 +195,9 @@ class Simulation:
         if self.host.has_aux:
             output, aux = outputs.split_aux(output)
             self._note(aux, block)
+        if self.host.several is not None:
+            rows = len(block) if self.host.vectorized else None
+            return self.host.several.plain(output, rows, self.host.with_constraints)
         if self.host.with_constraints:
             return outputs.with_constraints(output, block.shape if self.host.vectorized else None)
         if self.host.vectorized:
@@ -208,7 +212,7 @@ class Simulation:
             (Exception, SystemExit) if self.host.on_error == "skip" else (),
         )
         plain = not (self.host.with_constraints or self.host.vectorized or self.host.has_aux)
-        timed, plain = deadline < math.inf, plain and self.records is None
+        timed, plain = deadline < math.inf, plain and self.records is None and not self.host.several
         with self.settings.applied():
             for block, item in zip(blocks, items, strict=True):
                 began = plain or time.perf_counter()

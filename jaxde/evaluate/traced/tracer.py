@@ -15,6 +15,7 @@ from jaxde.core import checks
 from jaxde.core.pytrees import leaves_in_order, map_in_order
 from jaxde.core.seeds import as_keys
 from jaxde.evaluate import outputs
+from jaxde.evaluate.several import Several
 from jaxde.evaluate.traced.function import Traced
 from jaxde.variables.structure import Structure
 
@@ -50,6 +51,7 @@ class Form(NamedTuple):
     has_aux: bool = False
     gradient: bool = True  # it may be differentiated
     rows: int | None = None  # of a batched function
+    several: Several | None = None  # it returns several objectives
 
 
 PLAIN = Form()
@@ -74,6 +76,8 @@ class Tracer:
             with self.settings.applied():
                 output = fun(x, *key, *args)
             output = outputs.split_aux(output)[0] if form.has_aux else output
+            if form.several is not None:
+                return form.several.traced(output, form.rows)
             return outputs.traced(role, output, form.rows)
 
         rows = () if form.rows is None else (form.rows,)
