@@ -80,7 +80,9 @@ def test_units_do_not_matter(count, dtype):
 @pytest.mark.parametrize("name", jaxde.problems.pareto_names())
 def test_the_known_fronts_are_found(name):
     problem = jaxde.problems.get(name)
-    front = jaxde.pareto(problem, runs=3, max_evals=50_000 if name in ("zdt4", "dtlz3") else None, seed=5)
+    front = jaxde.pareto(
+        problem, runs=3, max_evals=50_000 if name in ("zdt4", "dtlz3") else None, seed=5
+    )
     assert np.median(front.igd_plus(problem.true_front(500))) < (0.005 if "zdt" in name else 0.04)
 
 
@@ -123,7 +125,9 @@ def test_mixed_variables_names_constraints_and_failures():
     assert list(front.fun) == ["cost", "bend"] and set(front.x["stuff"]) == {"oak", "steel"}
     assert np.all(front.x["n"] * front.x["r"] <= 25) and len(front.values) == 20
     assert len(fun.calls) == front.nfev == len(front.log["bend"]) == 1000
-    assert set(front.fun["cost"].tolist()) <= set(front.log["cost"]) and front.log["seconds"].min() > 0
+    assert (
+        set(front.fun["cost"].tolist()) <= set(front.log["cost"]) and front.log["seconds"].min() > 0
+    )
 
 
 def test_nothing_feasible_gives_an_empty_front():

@@ -73,6 +73,8 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--algorithms", type=_names, required=True, metavar="A,B,...")
     parser.add_argument("--problems", type=_names, required=True, metavar="P,Q,...")
     _add_sizes(parser, runs=25)
+    help_text = "keep auto from differentiating the problems"
+    parser.add_argument("--no-gradient", dest="gradient", action="store_false", help=help_text)
 
 
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:

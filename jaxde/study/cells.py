@@ -12,12 +12,19 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
 from jaxde.jobs import EVALS_PER_VARIABLE
-from jaxde.request import make_request
+from jaxde.request import Request, make_request
 from jaxde.runtime.driver import Watch
 from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain
 
 _COUNTS = ("fun", "nfev", "nit", "violation", "reached")
+TARGETS = 51
+
+
+def targets(accuracy: float) -> np.ndarray:
+    """Errors to reach: evenly spaced in the logarithm, by default BBOB's from 1e2 to 1e-8."""
+    last = accuracy if 0 < accuracy < np.inf else 1e-8
+    return np.geomspace(max(100, 1000 * last), last, TARGETS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +39,7 @@ class Cell:
     max_evals: int | None = None
     max_generations: int | None = None
     fingerprint: str = ""  # of a user's objective, which its name does not pin down
+    gradient: bool = True  # whether the algorithm may differentiate the objective
 
     @property
     def dim(self) -> int:
@@ -62,6 +70,8 @@ class Cell:
             "seed": self.seed,
             "max_evals": self.max_evals,
             "max_generations": self.max_generations,
+            # Only where it matters, since the name of a stored cell follows from these.
+            **({"gradient": False} if self.algorithm.uses_gradient and not self.gradient else {}),
         }
 
     def effort(self) -> float:
@@ -75,30 +85,45 @@ class Cell:
         return {
             "algorithm": self.algorithm,
             "history": True,
+            "gradient": self.gradient,
             "accuracy": self.problem.accuracy,
             **budget,
         }
 
-    def check(self) -> None:
+    def check(self) -> Request:
         """Raise the error that running it would."""
         with shielded() as theirs:
-            make_request(theirs, self.problem, None, **self.options())
+            return make_request(theirs, self.problem, None, **self.options())
+
+    @property
+    def uses_gradients(self) -> bool:
+        """Whether its runs get derivatives from JAX, and not from differences."""
+        if not self.algorithm.uses_gradient:
+            return False
+        job, evaluator, *_ = self.check()
+        return job.takes_gradients and evaluator.differentiable()
 
 
 class Outcome(NamedTuple):
     """What came of a cell."""
 
     runs: dict[str, np.ndarray]  # error, violation, nfev, nit, reached_nit, reached_nfev, x
-    curves: dict[str, np.ndarray]  # nfev, and the error's q25, median, q75, mean and median_run
+    curves: dict[str, np.ndarray]  # nfev; the error's q25, median, q75, mean, median_run; targets
     parameters: dict[str, np.ndarray]  # each adaptive parameter's three quartiles over time
     seconds: float
     revision: int = 1  # of the method that made it
+    floor: float = -np.inf  # the error below which runs count as equal
 
     @property
     def scores(self) -> np.ndarray:
         """The errors, with an infinite one for a run that found no feasible value."""
         failed = np.isnan(self.runs["error"]) | (self.runs["violation"] > 0)
         return np.where(failed, np.inf, self.runs["error"]).astype(float)
+
+    @property
+    def floored(self) -> np.ndarray:
+        """Those, as ranks and tests see them."""
+        return np.maximum(self.scores, self.floor)
 
 
 def run_cell(cell: Cell, report: Any = None) -> Outcome:
@@ -114,6 +139,7 @@ def run_cell(cell: Cell, report: Any = None) -> Outcome:
     curves = dict(zip(("q25", "median", "q75"), quartiles(errors), strict=True))
     curves["mean"] = errors.mean(axis=0)
     curves["median_run"] = errors[np.argsort(errors[:, -1])[(cell.runs - 1) // 2]]
+    curves["targets"] = np.mean([(errors <= a).mean(0) for a in targets(cell.problem.accuracy)], 0)
     curves["nfev"] = quartiles(history["nfev"])[1]
     runs = {
         "error": result.fun,

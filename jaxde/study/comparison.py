@@ -1,5 +1,6 @@
 """Any algorithms on any problems."""
 
+import functools
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -16,11 +17,14 @@ from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import Host
 from jaxde.jobs import as_algorithm
 from jaxde.study import plots, statistics
-from jaxde.study.cells import Cell
+from jaxde.study.cells import Cell, Outcome
 from jaxde.study.document import Figure, Table
 from jaxde.study.statistics import Grid
 from jaxde.study.study import Experiment, Study, conduct
 from jaxde.variables.bounds import make_domain
+
+_FLOOR = "Errors below the accuracy count as equal."
+_ROUNDING = 1e-5  # relative, of an optimum or of values in float32
 
 
 def _listed(kind: str, given: Any) -> list[Any]:
@@ -56,17 +60,44 @@ def _problem(given: object, dim: int | None) -> tuple[Problem, str]:
     return given, f"f(probe)={np.ravel(jax.device_get(value))[0]:.5g}"
 
 
-def _tables(grid: Grid) -> list[Table]:
-    names = statistics.labels(grid)
-    tables = [statistics.summary_table(grid)]
+def _is_beaten(problem: Problem, row: dict[str, Outcome]) -> bool:
+    """Whether some run ended clearly below the stated optimum, which then cannot be right."""
+    slack = abs(problem.accuracy) + _ROUNDING * abs(problem.optimum)
+    return any(outcome.scores.min() < -slack - 1e-6 for outcome in row.values())
+
+
+def _with_floors(problems: dict[str, Problem], grid: Grid) -> Grid:
+    """Errors below a problem's accuracy count as equal."""
+    floors = {
+        name: -np.inf if _is_beaten(p, grid[name]) else p.accuracy for name, p in problems.items()
+    }
+    return {
+        name: {label: outcome._replace(floor=floors[name]) for label, outcome in row.items()}
+        for name, row in grid.items()
+    }
+
+
+def _tables(problems: dict[str, Problem], grid: Grid) -> list[Table]:
+    names, grid = statistics.labels(grid), _with_floors(problems, grid)
+    summary = statistics.summary_table(grid, {name: p.accuracy for name, p in problems.items()})
+    doubts = [
+        f" Runs ended below the stated optimum of {name}, so its successes and targets mean "
+        "nothing, and its errors are compared as they are: give the Problem its true optimum."
+        for name, problem in problems.items()
+        if _is_beaten(problem, grid[name])
+    ]
+    tables = [summary._replace(note=summary.note + "".join(doubts))]
     if len(names) > 1:
         ranks = statistics.ranks_table(statistics.mean_errors(grid), names)
-        tables += [statistics.tests_table(grid), statistics.duels_table(grid), ranks]
+        judged = statistics.tests_table(grid, exact=True), statistics.duels_table(grid), ranks
+        tables += [table._replace(note=f"{table.note} {_FLOOR}") for table in judged]
     return tables
 
 
-def _figures(grid: Grid) -> list[Figure]:
-    return [plots.convergence(grid), *plots.all_parameters(grid)]
+def _figures(problems: dict[str, Problem], grid: Grid) -> list[Figure]:
+    grid = _with_floors(problems, grid)
+    # This one comes last, so that the others keep the numbers in their files' names.
+    return [plots.convergence(grid), *plots.all_parameters(grid), *plots.targets(grid)]
 
 
 def compare(
@@ -81,6 +112,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     executor: Workers = None,
     progress: bool = False,
+    gradient: bool = True,
 ) -> Study:
     """Run every algorithm on every problem, and compare them.
 
@@ -95,6 +127,7 @@ def compare(
         progress: show a progress bar on standard error.
         out: a folder for the cells and the report. The same call goes on from what is there.
         executor: a ``concurrent.futures`` executor or a Dask client to spread the cells over.
+        gradient: False keeps ``auto`` from differentiating the problems, as its rivals never do.
 
     >>> study = jaxde.study.compare(["de", "jde"], ["sphere"], dim=2, runs=3, max_evals=500)
     >>> study.errors("jde", "sphere").shape
@@ -113,7 +146,7 @@ def compare(
         None if max_generations is None else checks.count("max_generations", max_generations)
     )
     cells = [
-        Cell(label, algorithm, problem, runs, seed, evals, generations, fingerprint)
+        Cell(label, algorithm, problem, runs, seed, evals, generations, fingerprint, bool(gradient))
         for problem, fingerprint in chosen
         for label, algorithm in labelled
     ]
@@ -125,5 +158,7 @@ def compare(
     budget = " or ".join(limits) or "10,000 evaluations per variable"
     sizes = ", ".join(map(str, sorted({cell.dim for cell in cells})))
     text = f"D = {sizes}; {runs} runs of {budget}; seed {seed}; {cells[0].settings()['dtype']}."
-    experiment = Experiment("Comparison", text, cells, _tables, _figures)
+    named = {problem.name: problem for problem, _ in chosen}
+    reports = functools.partial(_tables, named), functools.partial(_figures, named)
+    experiment = Experiment("Comparison", text, cells, *reports)
     return conduct("jaxde compare", [experiment], out, executor, progress)

@@ -70,7 +70,7 @@ class Figure(NamedTuple):
     """A finished picture."""
 
     title: str
-    png: bytes
+    files: dict[str, bytes]  # by format: png, pdf and svg
 
 
 class Section(NamedTuple):

@@ -1,4 +1,4 @@
-"""Writing a study's files: CSV, Markdown, LaTeX, PNG and one HTML page."""
+"""Writing a study's files: CSV, Markdown, LaTeX, figures and one HTML page."""
 
 import base64
 import csv
@@ -45,11 +45,12 @@ def write(folder: Path, title: str, sections: list[Section], runs: list[dict[str
             page.append(table.as_html())
             text.append(f"### {markdown(table.title)}\n\n{table.as_markdown()}")
         for number, figure in enumerate(section.figures, 1):
-            name = f"figures/{slug(section.name)}_{number}_{slug(figure.title.split(':')[0])}.png"
-            save(name, figure.png)
-            source = "data:image/png;base64," + base64.b64encode(figure.png).decode()
+            name = f"figures/{slug(section.name)}_{number}_{slug(figure.title.split(':')[0])}"
+            for kind, content in figure.files.items():
+                save(f"{name}.{kind}", content)
+            source = "data:image/png;base64," + base64.b64encode(figure.files["png"]).decode()
             page.append(f'<p><img alt="{html.escape(figure.title)}" src="{source}"></p>')
-            text.append(f"![{markdown(figure.title)}]({name})\n")
+            text.append(f"![{markdown(figure.title)}]({name}.png)\n")
     head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
     body = "\n".join([*page, f"<p>{made}.</p>"])
     save(

@@ -1,7 +1,9 @@
 """Running a study's cells, here or on an executor, and skipping those already stored."""
 
 import concurrent.futures as futures
-from collections.abc import Callable, Iterator
+import contextlib
+import queue
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import cloudpickle
@@ -10,6 +12,7 @@ import numpy as np
 
 from jaxde.backend.processes import broadcast
 from jaxde.backend.settings import Settings
+from jaxde.core import checks
 from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import as_executor, is_lost_worker
 from jaxde.runtime.progress import progress_bar
@@ -25,17 +28,27 @@ def _on_worker(pickled: bytes, settings: Settings) -> Outcome:
         return run_cell(cloudpickle.loads(pickled))
 
 
+def _as_they_end(running: Collection[futures.Future[Any]]) -> Iterator[futures.Future[Any]]:
+    """``as_completed`` would wait for ever for those that a shutdown has cancelled."""
+    ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+    for future in running:
+        future.add_done_callback(ended.put)
+    return (ended.get() for _ in running)
+
+
 def _spread(cells: dict[str, Cell], executor: Workers) -> Iterator[tuple[str, Outcome]]:
-    """Outcomes as they arrive. Cells that the executor keeps losing are left out."""
-    executor = as_executor(executor)
-    left, running, failure = dict(cells), {}, None
+    """Outcomes as they arrive. Cells that the executor cancels, or keeps losing, are left out."""
+    executor, left, failure = as_executor(executor), dict(cells), None
+    running: dict[futures.Future[Any], str] = {}
     try:
         for _ in range(_ATTEMPTS):
-            running = {
-                executor.submit(_on_worker, cloudpickle.dumps(cell), Settings.current()): name
-                for name, cell in left.items()
-            }
-            for future in futures.as_completed(running):
+            running, pickled = {}, {name: cloudpickle.dumps(cell) for name, cell in left.items()}
+            with contextlib.suppress(RuntimeError):  # it is broken, or has been shut down
+                for name in left:
+                    running[executor.submit(_on_worker, pickled[name], Settings.current())] = name
+            for future in _as_they_end(running):
+                if future.cancelled():
+                    continue
                 if future.exception() is None:
                     del left[running[future]]
                     yield running[future], future.result()
@@ -43,8 +56,6 @@ def _spread(cells: dict[str, Cell], executor: Workers) -> Iterator[tuple[str, Ou
                     failure = failure or future.exception()  # the others are still worth storing
             if failure:
                 raise failure
-    except futures.BrokenExecutor:
-        return
     finally:
         for future in running:
             future.cancel()
@@ -95,6 +106,8 @@ def run_cells(
         if executor is not None:
             for name, outcome in _spread(todo, executor):
                 finish(name, outcome)
+            if undone := len(cells) - len(done):
+                checks.warn(f"the executor broke or was shut down, so {undone} cells run here")
         for name, cell in todo.items():
             if name not in done:
                 finish(name, run_cell(cell, reporter(cell)))

@@ -14,12 +14,8 @@ from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")
-_ADDED_SINCE = (
-    "hsde-approx",
-    "cma-es",
-    "cr-fm-nes",
-    "pgpe",
-)  # columns that the papers' grids lacked in version 0.1
+# Columns that the papers' grids lacked in version 0.1.
+_ADDED_SINCE = "hsde-approx", "cma-es", "cr-fm-nes", "pgpe"
 
 
 def slug(text: str) -> str:
@@ -42,7 +38,8 @@ def versions() -> dict[str, str]:
 
 
 def _summary(cells: list[dict[str, Any]]) -> dict[str, Any]:
-    return {name: sorted({str(cell[name]) for cell in cells}) for name in cells[0]}
+    names = dict.fromkeys(name for cell in cells for name in cell)
+    return {name: sorted({str(cell[name]) for cell in cells if name in cell}) for name in names}
 
 
 class Store:

@@ -64,6 +64,24 @@ class Study:
         )
 
 
+def _remarks(cells: list[Cell], grid: Grid) -> list[str]:
+    """What a reader must know to judge the figures."""
+    found = [f"{c.problem.name} is {c.problem.note}." for c in cells if c.problem.note]
+    sloped: dict[str, list[str]] = {}
+    for cell in cells:
+        if grid[cell.problem.name][cell.label].revision != cell.revision:
+            place = f"{cell.label} on {cell.problem.name}"
+            found.append(f"{place} was run by an earlier version of that method.")
+        if cell.uses_gradients:
+            sloped.setdefault(cell.label, []).append(cell.problem.name)
+    for label, names in sloped.items():
+        where = "" if len(names) == len(grid) else f" on {', '.join(names)}"
+        found.append(f"{label} used gradients{where}, each counted as one more evaluation.")
+    if len(sloped) < len(statistics.labels(grid)):
+        found.append(f"No {'other ' * bool(sloped)}algorithm used gradients.")
+    return list(dict.fromkeys(found))
+
+
 def conduct(
     title: str, experiments: list[Experiment], out: Any, executor: Workers, progress: bool
 ) -> Study:
@@ -92,18 +110,8 @@ def conduct(
                     place | {"run": run} | {name: values[run] for name, values in columns.items()}
                     for run in range(cell.runs)
                 ]
-            notes = {
-                f" {c.problem.name} is {c.problem.note}.": 0
-                for c in experiment.cells
-                if c.problem.note
-            }
-            notes |= {
-                f" {c.label} on {c.problem.name} was run by an earlier version of that method.": 0
-                for c in experiment.cells
-                if outcomes[names[c]].revision != c.revision
-            }
             figures = experiment.figures(grid) if store else []
-            text = experiment.text + "".join(notes)
+            text = " ".join([experiment.text, *_remarks(experiment.cells, grid)])
             study._sections.append(Section(experiment.name, text, experiment.tables(grid), figures))
         if store:
             with files.or_warning(f"the report in {store.folder}"):

@@ -1,6 +1,7 @@
 import csv
 import os
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -42,6 +43,13 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def exact(a, b, side="two-sided"):
+    """SciPy's test, over every permutation."""
+    ranks = np.split(stats.rankdata(np.concatenate([a, b])), [len(a)])
+    total = lambda a, b, axis: a.sum(axis)  # noqa: E731
+    return stats.permutation_test(ranks, total, n_resamples=np.inf, alternative=side).pvalue
+
+
 pytestmark = pytest.mark.xdist_group("study")
 
 
@@ -58,24 +66,81 @@ def test_the_figures_are_those_of_minimize_and_scipy(finished):
         100 * np.mean(errors <= 1e-3),
         stopped.nit.mean(),
     )
-    _, tests, duels, ranks = study._sections[0].tables
+    assert cell["evaluations_per_success"] == stopped.nfev.sum() / np.sum(errors <= 1e-3)
+
+    def floored(label, problem):
+        return np.maximum(study.errors(label, problem), 1e-3 if problem == "own" else 1e-8)
+
+    summary, tests, duels, ranks = study._sections[0].tables
+    assert summary.rows[3][-3:] == [1e-3, 100, round(stopped.nfev.mean())]
     for problem, best, other, p, *_ in tests.rows:
-        assert (
-            p
-            == stats.mannwhitneyu(study.errors(best, problem), study.errors(other, problem)).pvalue
-        )
-    means = [[study.errors(a, p).mean() for p in ("rastrigin", "own")] for a in ALGORITHMS]
+        assert p == pytest.approx(exact(floored(best, problem), floored(other, problem)))
+    means = [[floored(a, p).mean() for p in ("rastrigin", "own")] for a in ALGORITHMS]
     assert f"p = {stats.friedmanchisquare(*means).pvalue:.3g}" in ranks.note
     assert [row[1] for row in ranks.rows] == stats.rankdata(means, axis=0).sum(axis=1).tolist()
     for a, row in zip(ALGORITHMS, duels.rows, strict=True):
         for b, record in zip(ALGORITHMS, row[1:], strict=True):
-            pairs = [(study.errors(a, p), study.errors(b, p)) for p in ("rastrigin", "own")]
+            pairs = [(floored(a, p), floored(b, p)) for p in ("rastrigin", "own")]
             wins, losses = (
-                sum(stats.mannwhitneyu(*pair, alternative=side).pvalue < 0.025 for pair in pairs)
-                for side in ("less", "greater")
+                sum(exact(*pair, side) < 0.025 for pair in pairs) for side in ("less", "greater")
             )
             assert record == (None if a == b else f"{wins}/{2 - wins - losses}/{losses}")
     assert {record for row in duels.rows for record in row[1:]} > {None, "0/2/0"}
+
+
+def test_ties_get_their_exact_p():
+    assert statistics.rank_sum(np.zeros(3), np.ones(3), exact=True) == (pytest.approx(0.1), True)
+    rng = np.random.default_rng(0)
+    for a, b in (
+        (rng.integers(3, size=n), rng.integers(1, 5, size=m)) for n, m in [(3, 7), (6, 6), (8, 4)]
+    ):
+        assert statistics.rank_sum(a, b, exact=True)[0] == pytest.approx(exact(a, b))
+    few = np.arange(50) < 4  # with two values it is Fisher's test
+    fisher = stats.fisher_exact([[4, 46], [0, 50]]).pvalue
+    assert statistics.rank_sum(few, 0 * few, exact=True)[0] == pytest.approx(fisher)
+
+
+def test_the_share_of_targets_and_the_vector_files(finished):
+    folder, study = finished
+    (path,) = (folder / "cells").glob("own_2_wild_*")
+    reached = study.errors("wild", "own")[:, None] <= np.logspace(2, -3, 51)
+    assert files.load(path, "cell")[1]["curves.targets"][-1] == pytest.approx(reached.mean())
+    (picture,) = (folder / "figures").glob("*targets-reached.png")
+    assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+    assert "<b>" not in picture.with_suffix(".svg").read_text()
+
+
+def test_a_wrong_optimum_gets_no_floor():
+    deep = Problem("deep", lambda x: sphere(x) - 50, BOX)
+    pair = {name: ALGORITHMS[name] for name in ("de", "wild")}
+    summary, *_, ranks = compare(pair, deep, runs=8, max_evals=2000)._sections[0].tables
+    assert "below the stated optimum of deep" in summary.note
+    assert [row[1] for row in ranks.rows] == [1, 2]
+
+
+@pytest.mark.slow
+def test_gradients_are_named_and_can_be_turned_off(tmp_path):
+    grid = {"algorithms": ["auto", "de"], "problems": OWN, "runs": 2, "max_evals": 300}
+    assert "auto used gradients, each" in str(compare(**grid, out=tmp_path))
+    assert "search" not in next(tmp_path.glob("figures/*of-auto.svg")).read_text()
+    with pytest.raises(ValueError, match="different settings: gradient"):
+        compare(**grid, gradient=False, out=tmp_path)
+    plain = compare(**grid, gradient=False)
+    found = jaxde.minimize(OWN, runs=2, max_evals=300, gradient=False)
+    assert "No algorithm used gradients" in str(plain)
+    np.testing.assert_array_equal(plain.errors("auto", "own"), found.fun)
+
+
+def test_a_study_ends_although_its_executor_cancels_the_cells(finished):
+    release, threads = threading.Event(), ThreadPoolExecutor(1)
+    threads.submit(release.wait)  # so that the cells stay queued
+    timer = threading.Timer(2, threads.shutdown, [False], {"cancel_futures": True})
+    timer.start()
+    try:
+        with pytest.warns(UserWarning, match="6 cells run here"):
+            assert run(None, executor=threads).runs == finished[1].runs
+    finally:
+        release.set()
 
 
 def test_holm():
@@ -90,7 +155,7 @@ def test_users_text_stays_text(finished):
         rows = list(csv.DictReader(file))
     assert len(rows) == 48 and {row["algorithm"] for row in rows} == {"de", "wild", "'" + NASTY}
     page = (folder / "report.html").read_text()
-    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 2
+    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 3
     assert (
         r"=1+2\|&lt;b&gt;\$x\_{\$\\&amp;"
         in (folder / "tables" / "comparison_summary.md").read_text()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxde import algorithms
+from jaxde import algorithms, problems
 from jaxde.study import statistics
 from jaxde.study.document import Table
 from jaxde.study.papers.protocol import Protocol
@@ -30,7 +30,9 @@ def _bias(grid: Grid) -> list[Table]:
         f"makes the median over {_FACTOR} times worse, and a rank-sum test agrees at {_LEVEL:.0%}."
     )
     header = ["algorithm", "function", "centred", "shifted", "p", "bias"]
-    return [Table("Origin bias", header, rows, note) if rows else statistics.summary_table(grid)]
+    if not rows:
+        return [statistics.summary_table(grid, {f: problems.get(f).accuracy for f in grid})]
+    return [Table("Origin bias", header, rows, note)]
 
 
 PROTOCOLS = [
