@@ -84,8 +84,7 @@ def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Res
         aux, result = result.aux, result.replace(aux=None)
         if wide and domain.space.dtype == np.float64:
             return arrays.exact(result).replace(aux=aux)
-        kept = any(kind.options for kind in domain.structure.kinds)
-        return arrays.on_device(result, kept).replace(aux=aux)
+        return arrays.on_device(result, bool(domain.unordered.any())).replace(aux=aux)
 
 
 def solve(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Result:

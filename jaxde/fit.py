@@ -35,7 +35,7 @@ from jaxde.fitting.scouting import Scouted
 from jaxde.minimize import minimize
 from jaxde.request import as_args
 from jaxde.runtime.driver import Watch
-from jaxde.variables import kinds
+from jaxde.variables import named
 from jaxde.variables.bounds import Domain
 from jaxde.variables.modules import Template
 from jaxde.variables.start import domain_around
@@ -126,7 +126,7 @@ def _for_user(found: Fit, domain: Domain, wide: bool) -> Fit:
         checks.warn(text)
     if wide and domain.space.dtype == np.float64:
         return found.replace(result=arrays.exact(found.result))
-    has_options = any(kind.options for kind in domain.structure.kinds)
+    has_options = bool(domain.unordered.any())
     kept = {"result": arrays.on_device(found.result, has_options), "_args": found._args}
     kept |= {"params": found.params} if has_options else {}
     return arrays.placed(found.replace(**dict.fromkeys(kept))).replace(**kept)
@@ -220,7 +220,7 @@ def _flat(domain: Domain, params: PyTree, xp: Any) -> Any:
     if isinstance(structure.tree, Template):
         params = structure.tree.searched(params)
     leaves = (
-        kinds.encoded(structure.tree, structure.kinds, params)
+        named.encoded(structure.tree, structure.kinds, params)
         if structure.kinds
         else jax.tree.leaves(params)
     )

@@ -36,6 +36,11 @@ def as_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
+def is_default(algorithm: Algorithm) -> bool:
+    """Whether it is ``auto`` with no parameter changed."""
+    return type(algorithm) is algorithms.Auto and describe(algorithm) == describe(algorithms.Auto())
+
+
 def _suited(given: object, objectives: int) -> Algorithm:
     """The algorithm, if it is one for that many objectives. The default for several is GDE3."""
     algorithm = as_algorithm(given)
@@ -92,9 +97,7 @@ def _frugal(algorithm: Algorithm, task: Task, domain: Domain) -> Algorithm | Non
         or (task.width or 0) > evals / 10
     ):
         return None
-    if type(algorithm) is not algorithms.Auto or describe(algorithm) != describe(algorithms.Auto()):
-        return None
-    if is_traced(domain.space.integers):
+    if not is_default(algorithm) or is_traced(domain.space.integers):
         return None
     members, rows = max(plans.FIRST_POINTS, task.width or 0, task.starts), max(8, free + 2)
     return frugal.Frugal(
@@ -104,7 +107,7 @@ def _frugal(algorithm: Algorithm, task: Task, domain: Domain) -> Algorithm | Non
         room=members + 2 ** math.ceil(math.log2(1.3 * max(evals, rows))),
         residuals=task.residuals,
         discrete=tuple(domain.discrete.tolist()),
-        unordered=tuple(domain.structure.marks(lambda kind: bool(kind.options)).tolist()),
+        unordered=tuple(domain.unordered.tolist()),
     )
 
 

@@ -2,104 +2,36 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.backend import layout, meshes
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend import meshes
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced
 from jaxde.core.front import trimmed
 from jaxde.core.protocol import Algorithm
-from jaxde.core.result import Result, Status
-from jaxde.core.seeds import as_seed, run_keys
+from jaxde.core.result import Status
+from jaxde.core.seeds import as_seed
 from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree, Seed
-from jaxde.engine import contract, exchange, outcome, steps, warm
-from jaxde.engine.job import Job, State
+from jaxde.engine import contract, steps, transitions
+from jaxde.engine.job import State
 from jaxde.evaluate import outputs
 from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.several import Several
-from jaxde.evaluate.ticket import Answer, Ticket
+from jaxde.evaluate.ticket import Ticket
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.jobs import make_job, refuse_for_fronts
-from jaxde.numerics.rows import select
 from jaxde.request import as_args, as_chunk, as_noise, sized
 from jaxde.variables.bounds import Domain
 from jaxde.variables.start import domain_around
-
-T = TypeVar("T")
-
-
-def _compiled(fun: Callable[..., T]) -> Callable[..., T]:
-    """``fun`` under ``jit``, in the layout of the platform that it runs on.
-
-    That of a CPU is the portable one, since users map and differentiate these functions.
-    """
-
-    def in_layout(chosen: Layout, *args: Any) -> T:
-        with layout.using(chosen):
-            return fun(*args)
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def jitted(platform: str | None, *args: Any) -> T:
-        ways = (functools.partial(in_layout, chosen) for chosen in (PORTABLE, LOCK_STEP))
-        return meshes.unconstrained(functools.partial(layout.by_platform, platform, *ways), *args)
-
-    def call(*args: Any) -> T:
-        with meshes.mesh_of(args):
-            return jitted(layout.known_platform(), *args)
-
-    return call
-
-
-def _asked(state: State) -> Ticket:
-    if getattr(state, "asked", None) is None:
-        raise TypeError(f"the state must be one that init or tell gave, not {type(state).__name__}")
-    return cast(Ticket, state.asked)
-
-
-@_compiled
-def _begin(job: Job, seed: Array) -> State:
-    form = steps.shapes(job)
-    state = steps.initial(form, run_keys(seed, jnp.zeros(1, jnp.uint32))[0])
-    # Only the first phase: XLA crashes on folding another's division by one of these zeros.
-    return state._replace(asked=exchange.ask_in(job, max(exchange.heights(job)), 0, state))
-
-
-@_compiled
-def _step(
-    job: Job, evaluator: Evaluator, state: State, values: Array | None, outside: Answer | None
-) -> State:
-    if values is not None and outside is None:
-        outside = Answer(values)
-    elif values is not None and outside is not None:  # a host constraint may have barred a point
-        outside = outside._replace(value=jnp.where(outside.value == jnp.inf, jnp.inf, values))
-    state = exchange.tell(job, evaluator, state, _asked(state), outside)
-    return state._replace(asked=exchange.ask(job, len(_asked(state).x), state))
-
-
-@_compiled
-def _refreshed(job: Job, state: State) -> State:
-    n, height = job.algorithm.population, len(_asked(state).x)
-    assert n is not None
-    members = warm.resized(outcome.members(job, state, state.best.x, jnp), state.best.x, n)
-    x = jnp.pad(members, ((0, height - n), (0, 0)), mode="edge")
-    asked = Ticket(x, jnp.minimum(n, job.max_evals).astype(jnp.int32))
-    blank = steps.initial(steps.shapes(job), state.key)._replace(asked=asked)
-    return select(state.nfev > 0, blank, state)
-
-
-@jax.jit
-def _result(job: Job, state: State) -> Result:
-    return meshes.unconstrained(outcome.result, job, state)
 
 
 class Solver:
@@ -209,7 +141,7 @@ class Solver:
     def init(self, seed: Seed = 0) -> State:
         """The first state: that of run 0 of ``minimize`` with this seed."""
         with shielded() as theirs:
-            return self._handed_out(_begin(self._job, as_seed(seed)), theirs)
+            return self._handed_out(transitions.begin(self._job, as_seed(seed)), theirs)
 
     def ask(self, state: State) -> tuple[Any, State]:
         """The candidates, one a row. Their number never changes; see ``mask``."""
@@ -219,7 +151,7 @@ class Solver:
 
     def mask(self, state: State) -> Array:
         """The rows of ``ask`` that count. The others lie in the box, but need no evaluation."""
-        x, size, *_ = _asked(state)
+        x, size, *_ = transitions.ticket_of(state)
         with shielded():
             return jnp.arange(len(x)) < size
 
@@ -228,7 +160,7 @@ class Solver:
 
         Several objectives come as a matrix with a column for each, or as a dict of columns.
         """
-        x = _asked(state).x
+        x = transitions.ticket_of(state).x
         with shielded() as theirs:
             if self._several is not None:
                 values = self._several.told(values, len(x))
@@ -254,7 +186,7 @@ class Solver:
         """
         with shielded() as theirs:
             self._checked(state)
-            return self._handed_out(_refreshed(self._job, state), theirs)
+            return self._handed_out(transitions.refreshed(self._job, state), theirs)
 
     def done(self, state: State) -> Array:
         """Whether the run has ended."""
@@ -265,7 +197,7 @@ class Solver:
         """The ``Result`` so far, or for several objectives the ``Front``."""
         with shielded(), meshes.mesh_of(state):
             self._checked(state)
-            result = _result(self._job, state)
+            result = transitions.result(self._job, state)
             if self._several is not None:
                 result = trimmed(result).replace(names=self._several.names)
             return result.replace(
@@ -279,7 +211,7 @@ class Solver:
 
     def _checked(self, state: State) -> Ticket:
         """Its ticket, unless it is seen to be another solver's."""
-        asked = _asked(state)
+        asked = transitions.ticket_of(state)
         if asked.x is not self._latest:
             contract.check_own(self._job, self._form, state)
         return asked
@@ -290,7 +222,7 @@ class Solver:
 
         # NaN marks the worst fitness. Under `jax.debug_nans` the user's `jit` would stop at it.
         state = jax.tree.map(clean, state) if settings.debug_nans else state
-        if not is_traced(x := _asked(state).x):
+        if not is_traced(x := transitions.ticket_of(state).x):
             self._latest = x
         return state
 
@@ -329,5 +261,5 @@ class Solver:
         for simulation in () if self._warned or is_traced(outside) else self._simulations:
             self._warned |= bool(simulation.tally.causes)
             simulation.tally.report(simulation.role)
-        state = _step(self._job, evaluator.replace(hosted=None), state, values, outside)
+        state = transitions.step(self._job, evaluator.replace(hosted=None), state, values, outside)
         return self._handed_out(state, settings)

@@ -20,11 +20,11 @@ from jaxde.runtime.driver import Watch
 from jaxde.storage import files
 from jaxde.variables.bounds import Domain
 
-_IN_LOCK_STEP = "runs", "max_generations", "tol", "polish", "noisy", "has_aux", "jit", "checkpoint"
+_FOR_BATCHES = "runs", "max_generations", "tol", "polish", "noisy", "has_aux", "jit", "checkpoint"
 
 
 def _refuse(options: dict[str, Any]) -> None:
-    for name in _IN_LOCK_STEP:
+    for name in _FOR_BATCHES:
         if options.get(name) is not None and options[name] is not False:
             what = "a JAX transformation" if name == "jit" else name
             more = ", or keep the results with jaxde.Campaign(path=...)" * (name == "checkpoint")
@@ -96,8 +96,7 @@ def search(
         raise
     finally:
         evaluator.hosted.finish()
-    late = (
-        Status.MAX_TIME if time.monotonic() > deadline else Status.CONVERGED
-    )  # no new point is left
+    # With time and budget to spare, it has run out of new points.
+    late = Status.MAX_TIME if time.monotonic() > deadline else Status.CONVERGED
     status = status or (Status.MAX_EVALS if len(entries) >= budget else late)
     return result()

@@ -172,7 +172,10 @@ class Campaign:
     def log(self) -> dict[str, Any]:
         """Every result, as a dict of columns: variables, value, violation, seconds and error."""
         with self._current():
-            x, *parts = ([row[i] for row in self._rows] for i in range(5))
+            return self._table()
+
+    def _table(self) -> dict[str, Any]:
+        x, *parts = ([row[i] for row in self._rows] for i in range(5))
         kinds = {"value": float, "violation": float, "seconds": float, "error": object}
         others = {name: np.array(a, kinds[name]) for name, a in zip(kinds, parts, strict=True)}
         return columns(
@@ -182,11 +185,11 @@ class Campaign:
     def result(self) -> Result:
         """The best point so far. Its ``nfev`` counts all results that have been told."""
         with self._current():
-            done = self._asked >= (self._budget or math.inf)
+            log, done = self._table(), self._asked >= (self._budget or math.inf)
             found = self._trials.result(
                 len(self._rows), Status.MAX_EVALS if done else Status.RUNNING
             )
         x, members = (
             self._domain.structure.unflatten(a, True) for a in (found.x.copy(), found.population)
         )
-        return arrays.exact(found.replace(x=x, population=members, _log=Same(self.log)))
+        return arrays.exact(found.replace(x=x, population=members, _log=Same(log)))

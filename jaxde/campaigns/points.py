@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxde.core import checks
-from jaxde.variables import kinds
+from jaxde.variables import named
 from jaxde.variables.bounds import Domain
 from jaxde.variables.columns import columns
 
@@ -61,7 +61,7 @@ class Points:
             self._check_names(point)
         try:
             if structure.kinds:
-                leaves = kinds.encoded(structure.tree, structure.kinds, point)
+                leaves = named.encoded(structure.tree, structure.kinds, point)
             else:
                 leaves = structure.matched(
                     "x0", np.asarray(point) if hasattr(point, "to_numpy") else point

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde import algorithms
 from jaxde.backend.settings import shielded
-from jaxde.core.protocol import Algorithm, describe
+from jaxde.core.protocol import Algorithm
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import run_keys_on_host
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.jobs import is_default
 from jaxde.planning.cube import Cube, Search
 from jaxde.planning.planner import Planner
 from jaxde.solver import Solver
@@ -68,10 +68,11 @@ class Trials(Planner):
         digits: int | None = None,
         settled: Callable[[np.ndarray], tuple[np.ndarray, Any]] = lambda x: (x, x.tobytes()),
     ) -> None:
-        unordered = domain.structure.marks(lambda kind: bool(kind.options))
-        cube = Cube(jax.tree.map(np.asarray, domain.space), domain.discrete, unordered, digits)
+        cube = Cube(
+            jax.tree.map(np.asarray, domain.space), domain.discrete, domain.unordered, digits
+        )
         random = np.random.default_rng(run_keys_on_host(seed, np.zeros(1, int))[0].tolist())
-        usual = describe(algorithm) == describe(algorithms.Auto())
+        usual = is_default(algorithm)
         lead = None if usual else functools.partial(_generations, algorithm)
         super().__init__(cube, budget, random, settled, lead)
         self._traced = Evaluator(constraints=rules.constraints, guards=rules.guards)

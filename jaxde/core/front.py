@@ -11,17 +11,10 @@ from jax import Array
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
-from jaxde.core import plots
+from jaxde.core import plots, tables
 from jaxde.core.pytrees import Struct, static
-from jaxde.core.result import REASONS, Status, entries, shown
+from jaxde.core.result import REASONS, Status
 from jaxde.numerics import indicators
-
-_ROWS, _VARIABLES = 7, 6  # that are printed
-
-
-def labels(names: tuple[Any, ...] | None, count: int) -> list[str]:
-    """Of the objectives, in a table or a plot."""
-    return [str(name) for name in names or (f"f[{index}]" for index in range(count))]
 
 
 def trimmed(front: "Front") -> "Front":
@@ -148,30 +141,13 @@ class Front(Struct):
         """
         return self._measured(indicators.igd_plus, "the true front", true_front, 2)
 
-    def _columns(self) -> dict[str, Any]:
-        """The objectives, the variables and the run, at the rows that count."""
-        mask = np.asarray(self.mask)
-        values = np.asarray(self.values)[mask]
-        found = dict(zip(labels(self.names, values.shape[1]), values.T, strict=True))
-        runs = np.arange(mask[..., :1].size).repeat(mask.shape[-1])[mask.ravel()]
-        found |= {"run": runs} if mask.ndim > 1 else {}
-        for name, part in entries(self.x).items():
-            for path, leaf in jax.tree.leaves_with_path(part):
-                if getattr(leaf, "shape", ())[: mask.ndim] != mask.shape:
-                    continue  # such as a model's activation function
-                rows, stem = np.asarray(leaf)[mask], (name or "x") + jax.tree_util.keystr(path)
-                for index in np.ndindex(rows.shape[1:]):
-                    label = f"{stem}{list(index) or ''}"
-                    found[f"x.{label}" if label in found else label] = rows[(slice(None), *index)]
-        return found
-
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each point: its values, and then its variables."""
         try:
             import pandas
         except ImportError as error:
             raise ImportError("to_frame needs pandas: pip install pandas") from error
-        return pandas.DataFrame(self._columns())
+        return pandas.DataFrame(tables.columns(self))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the values: a scatter for two or three objectives, parallel coordinates for more.
@@ -184,25 +160,9 @@ class Front(Struct):
         """
         values, mask = np.asarray(self.values), np.asarray(self.mask)
         runs = [values[index][mask[index]] for index in np.ndindex(mask.shape[:-1])]
-        return plots.fronts(runs, labels(self.names, values.shape[-1]), ax)
+        return plots.fronts(runs, tables.labels(self.names, values.shape[-1]), ax)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.mask, jax.Array | np.ndarray):
             return f"Front(values={self.values!r}, ...)"
-        from tabulate import tabulate
-
-        columns, counts = self._columns(), np.sum(np.asarray(self.mask), axis=-1)
-        kept = list(columns)[: self.values.shape[-1] + _VARIABLES]
-        total, more = int(counts.sum()), ["..."] * (len(kept) < len(columns))
-        picked = np.linspace(0, total - 1, min(total, _ROWS)).round().astype(int)
-        rows = [[row, *(_cell(columns[name][row]) for name in kept), *more] for row in picked]
-        header = ["", *(" ".join(name.split()) for name in kept), *more]
-        table = tabulate(rows, header, "plain", stralign="right", disable_numparse=True)
-        title = f"{total} points" + f" in {counts.size} runs" * bool(counts.ndim)
-        title += f" from {int(np.sum(np.asarray(self.nfev))):,} evaluations"
-        lines = [title, *table.splitlines() * bool(total), *dict.fromkeys(np.ravel(self.message))]
-        return "Front(\n" + "".join(f"  {line}\n" for line in lines) + ")"
-
-
-def _cell(value: object) -> str:
-    return f"{value:.5g}" if isinstance(value, float | np.floating) else shown(value)
+        return tables.text(self)

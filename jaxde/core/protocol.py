@@ -21,7 +21,15 @@ _LARGEST = 1e308
 
 
 class Task(NamedTuple):
-    """What is known of a job before it is compiled. One of the two budgets may be None."""
+    """What is known of a job before it is compiled, for ``Algorithm.default_population``.
+
+    Attributes:
+        dim: the number of variables.
+        max_evals: the budget, or None if it is in generations alone.
+        max_generations: that in generations, or None.
+        constrained: whether there are constraints.
+        differentiable: whether a phase can have gradients.
+    """
 
     dim: int
     max_evals: int | None
@@ -92,16 +100,30 @@ class Batch(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """One kind of batch, with a shape of its own. Without ``ask``, it only changes the state."""
+    """One kind of batch, with a shape of its own, for ``Algorithm.phases``.
+
+    Attributes:
+        ask: as an algorithm's. If it is None, ``tell`` gets no trials and only changes the state.
+        tell: as an algorithm's.
+        generation: whether it counts as a generation.
+        gradient: so many leading rows get one, as ``ctx.gradient``, and count twice against the
+            budget. True is one row, with no leading axis.
+    """
 
     ask: Callable[[Any, Context], Batch] | None
     tell: Callable[[Any, Any, Any, Context], Any]
-    generation: bool = True  # whether it counts as a generation
-    gradient: int = 0  # leading rows with a gradient, at twice the price; True: one, with no axis
+    generation: bool = True
+    gradient: int = 0
 
 
 def number(default: float, low: float = -_LARGEST, high: float = _LARGEST) -> Any:
-    """Declare a parameter that must lie in [low, high], and by default be finite."""
+    """Declare a parameter of an algorithm that is checked: ``rate: float = number(0.1, 0, 1)``.
+
+    Args:
+        default: its value unless one is given.
+        low: the least that it may be; by default it must only be finite.
+        high: the most.
+    """
     return dataclasses.field(default=default, metadata={"range": (low, high)})
 
 

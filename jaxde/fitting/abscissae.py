@@ -120,3 +120,8 @@ class Caller:
             whole = whole - {place}
         self._whole = whole
         return found
+
+
+def is_real(value: object) -> bool:
+    """Whether it is an array of floats, or one of NumPy's."""
+    return has_kind(value, "f") or isinstance(value, np.floating)

@@ -32,7 +32,7 @@ def outcome(
     (space, structure, *_), data = model.domain, model.data
     target = jax.lax.stop_gradient(target) if xp is not np else target
     target, logs = target.replace(unit=found.unit), structure.marks(lambda kind: kind.log)
-    box = Box(space.lower, space.upper, xp.where(held, 0, space.width))
+    box = Box.of(space, held, xp)
     exact = not model.on_host and model.exact
     errors = Errors.of(found, target.scatter(found.values, xp), box, logs, exact, xp)
     heeded = cautions(found, errors, target, constrained, xp)

@@ -35,7 +35,7 @@ class Problem:
 
     def __init__(self, values: slopes.Rows, target: Target, space: Space, held: Any) -> None:
         self.values, self.target, self.space = values, target, space
-        self.box = Box(space.lower, space.upper, self.xp.where(held, 0, space.width))
+        self.box = Box.of(space, held, self.xp)
         self.peak = len(target.y)
 
     def uniform(self, key: Any, turn: Any, shape: tuple[int, int]) -> Any:

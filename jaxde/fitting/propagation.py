@@ -15,7 +15,7 @@ from jaxde.core.pytrees import leaves_in_order, map_in_order
 from jaxde.evaluate.host.callback import call_back
 from jaxde.evaluate.host.function import Host
 from jaxde.fitting import slopes
-from jaxde.fitting.abscissae import Caller, has_kind
+from jaxde.fitting.abscissae import Caller, has_kind, is_real
 from jaxde.fitting.data import real_parts
 from jaxde.fitting.errors import Errors
 from jaxde.fitting.problem import in_python
@@ -59,18 +59,14 @@ class Curve(identity.Same):
         return Caller(self.value, np if on_host else jnp)(params, x, *args)
 
 
-def _is_searched(error: object) -> bool:
-    return has_kind(error, "f") or isinstance(error, np.floating)
-
-
 def _moved(params: Any, stderr: Any, shift: Any) -> Any:
     """The parameters plus a flat shift. Those that are no floats stay as they are."""
     errors, tree = jax.tree.flatten(stderr)
     values, start = tree.flatten_up_to(params), 0  # type: ignore[attr-defined]
     for index, error in enumerate(errors):
-        if _is_searched(error):
+        if is_real(error):
             part, start = shift[start : start + error.size], start + error.size
-            if _is_searched(values[index]) and np.shape(values[index]) == error.shape:
+            if is_real(values[index]) and np.shape(values[index]) == error.shape:
                 values[index] = values[index] + part.reshape(error.shape)
     return tree.unflatten(values)  # type: ignore[attr-defined]
 
@@ -123,7 +119,7 @@ class Propagation:
     def in_numpy(self, params: Any, stderr: Any, errors: Errors, inputs: Any) -> tuple[Any, Any]:
         """By differences."""
         params, stderr, errors, inputs = map_in_order(
-            lambda a: np.asarray(a, float)[()] if _is_searched(a) else a,
+            lambda a: np.asarray(a, float)[()] if is_real(a) else a,
             jax.device_get((params, stderr, errors, inputs)),
         )
         found = _arrays(self.fun(params, inputs), np)

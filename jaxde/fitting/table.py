@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxde.core.result import shown
-from jaxde.fitting.abscissae import has_kind
+from jaxde.fitting.abscissae import is_real
 from jaxde.fitting.cautions import LIMITED
 from jaxde.fitting.data import sets_of
 
@@ -21,7 +21,7 @@ def parameters(params: Any, stderr: Any, leading: int = 0) -> Iterator[tuple[str
     """For each flat one its name, the value and the errors of its leaf, and its index there."""
     errors, tree = jax.tree.flatten_with_path(stderr)
     for (path, error), value in zip(errors, tree.flatten_up_to(params), strict=True):  # type: ignore[attr-defined]
-        if has_kind(error, "f") or isinstance(error, np.floating):
+        if is_real(error):
             keys = [getattr(key, "key", None) for key in path] + [None]
             named = keys.index(None)
             name = ".".join(map(str, keys[:named])) or "params"

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde.core.space import Space
+
 
 class Points(NamedTuple):
     """One in each row. The columns of J are in units of the box."""
@@ -102,6 +104,11 @@ class Box(NamedTuple):
     lower: Any
     upper: Any
     width: Any
+
+    @classmethod
+    def of(cls, space: Space, held: Any, xp: Any) -> "Box":
+        """That of a space in which some variables are held."""
+        return cls(space.lower, space.upper, xp.where(held, 0, space.width))
 
 
 class Descents(NamedTuple):

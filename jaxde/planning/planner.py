@@ -128,9 +128,9 @@ class Planner:
         self._is_spent = True
         return None
 
-    def again(self, x: np.ndarray, spare: bool = True) -> None:
+    def again(self, x: np.ndarray) -> None:
         """Repeat an earlier ``ask``. If that now gives another point, the searches start anew."""
-        asked, (x, key) = self.ask(spare), self.settled(x)
+        asked, (x, key) = self.ask(), self.settled(x)
         if asked is not None and self.settled(asked)[1] == key:
             return
         if asked is not None:

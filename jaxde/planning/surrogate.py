@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxde.algorithms.strategies.sampling import normal_length
+from jaxde.algorithms.strategies.sampling import normal_length, rank_weights
 from jaxde.planning.cube import Cube, Outcomes, Search
 
 _MOST_FULL = 16  # variables. With more, a model with all products takes too long to fit
@@ -19,14 +19,13 @@ class _Strategy:
 
     def __init__(self, mean: np.ndarray, sigma: float, size: int) -> None:
         self.mean, self.sigma, dim = mean, sigma, len(mean)
-        raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-        good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-        self.mass = mass = good.sum() ** 2 / (good @ good)
+        good, bad = rank_weights(size)
+        self.mass = mass = 1 / (good @ good)
         self.one = 2 / ((dim + 1.3) ** 2 + mass)
         self.mu = min(1 - self.one, 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
-        most = 1 + min(self.one / self.mu, 2 * bad.sum() ** 2 / (bad @ bad) / (mass + 2))
+        most = 1 + min(self.one / self.mu, 2 / (bad @ bad) / (mass + 2))
         most = min(most, (1 - self.one - self.mu) / (dim * self.mu))
-        self.good, self.bad = good / good.sum(), most * bad / bad.sum()
+        self.good, self.bad = good, most * bad
         self.rates = (mass + 2) / (dim + mass + 5), (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
         self.damping = 1 + self.rates[0] + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1)
         self.path, self.trail = np.zeros(dim), np.zeros(dim)
@@ -112,7 +111,8 @@ def _ranked(u: np.ndarray, model: _Model, strategy: _Strategy, least: int, plain
     quota = len(u) if plain else max(least, 1, 5 - len(model.values))
     while left:
         if len(model.values) > 1:
-            model.fit(strategy)
+            if done or plain:  # or it has just been fitted, for its optimum
+                model.fit(strategy)
             newest = int(max(15, min(1.2 * len(done), 0.75 * len(u))))
             sound = all(np.isfinite(one.value) and one.violation <= 0 for one in each)
             if done and sound and model.agreement(newest) >= _AGREEMENT:

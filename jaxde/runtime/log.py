@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core.front import labels
+from jaxde.core.tables import labels
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.variables.columns import columns, described

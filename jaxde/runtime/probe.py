@@ -56,6 +56,6 @@ def count(
         )
     finally:
         for simulation in simulations:
-            simulation.memory.rewind(keep=not embedded)
+            simulation.memory.rewind(keep=not (embedded or simulation.host.cache))
         if embedded or not several.count:
             evaluator.hosted.close()

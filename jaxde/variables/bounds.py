@@ -14,7 +14,7 @@ from jaxde.backend.tracing import is_traced
 from jaxde.core import checks, inputs
 from jaxde.core.space import Space
 from jaxde.core.types import BoundsLike, PyTree
-from jaxde.variables import kinds, rounding
+from jaxde.variables import named, rounding
 from jaxde.variables.structure import MismatchError, Structure
 
 
@@ -57,8 +57,13 @@ class Domain(NamedTuple):
     @property
     def discrete(self) -> np.ndarray:
         """Which flat variables are whole numbers or choices."""
-        named = self.structure.marks(lambda kind: kind.integral)
-        return named if self.space.integers is None else named | np.asarray(self.space.integers)
+        marked = self.structure.marks(lambda kind: kind.integral)
+        return marked if self.space.integers is None else marked | np.asarray(self.space.integers)
+
+    @property
+    def unordered(self) -> np.ndarray:
+        """Which are choices."""
+        return self.structure.marks(lambda kind: bool(kind.options))
 
     def inner_point(self) -> np.ndarray:
         """Some point of the start box, with no symmetry. Traced limits count as 0 and 1."""
@@ -219,23 +224,23 @@ def _scalar_limits(structure: Structure, x0: PyTree) -> Structure:
     return structure
 
 
-def _named_domain(named: kinds.Named, integers: PyTree, x0: PyTree) -> Domain:
+def _named_domain(given: named.Named, integers: PyTree, x0: PyTree) -> Domain:
     if integers is not None:
         raise ValueError(
             "with named variables, write jaxde.Integer(low, high) in place of integers="
         )
     # A flat list of arrays stands in for the user's tree, whose own lists would be read as arrays.
-    lower, upper = (dict(enumerate(side)) for side in (named.lower, named.upper))
-    plain, dtype = _structure("a bound", [lower]), float_type(named.arrays)
-    integral = {i: kind.integral and not kind.log for i, kind in enumerate(named.kinds)}
+    lower, upper = (dict(enumerate(side)) for side in (given.lower, given.upper))
+    plain, dtype = _structure("a bound", [lower]), float_type(given.arrays)
+    integral = {i: kind.integral and not kind.log for i, kind in enumerate(given.kinds)}
     domain = _domain([lower, upper], plain, integral if any(integral.values()) else None, dtype)
     starts = None
     if x0 is not None:
-        points = dict(enumerate(kinds.encoded(named.tree, named.kinds, x0)))
-        names = np.repeat([kind.name for kind in named.kinds], list(map(math.prod, plain.shapes)))
+        points = dict(enumerate(named.encoded(given.tree, given.kinds, x0)))
+        names = np.repeat([kind.name for kind in given.kinds], list(map(math.prod, plain.shapes)))
         starts = starting_points(domain.space, plain, points, names)
     return domain._replace(
-        structure=Structure(named.tree, plain.shapes, named.kinds), starts=starts
+        structure=Structure(given.tree, plain.shapes, given.kinds), starts=starts
     )
 
 
@@ -256,13 +261,13 @@ def make_domain(
     ``open_ended`` ones may be infinite with no start box, since the caller will replace that.
     """
     bounds, integers, x0 = map(inputs.materialised, (bounds, integers, x0))
-    if kinds.is_named(bounds):
-        domain = _named_domain(kinds.translated(bounds), integers, x0)
+    if named.is_named(bounds):
+        domain = _named_domain(named.translated(bounds), integers, x0)
     else:
         domain = _plain_domain(bounds, integers, x0, open_ended)
     trees = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else (bounds,)
     for tree in trees if domain.structure.tree.num_leaves > 1 else ():
-        flat = _names(tree, "", sorted if kinds.is_named(bounds) else _as_jax_orders)
+        flat = _names(tree, "", sorted if named.is_named(bounds) else _as_jax_orders)
         if flat != _names(tree, "", list):
             return domain._replace(reordered=tuple(flat))
     return domain

@@ -53,11 +53,11 @@ _UNSET = _Default("midpoint")
 
 
 class Auto(Algorithm):
-    """The default: five searches that advance together, and start afresh once they have converged.
+    """The default: six searches that advance together, and start afresh once they have converged.
 
     - Descents (BFGS, or SQP with constraints), from the best point, near it, and from random ones.
-    - An evolution strategy, in turn with a small population for narrow valleys, and a large one
-      for a trend beneath many local minima.
+    - An evolution strategy with a small population, for narrow valleys.
+    - The same with a large one, for a trend beneath many local minima.
     - L-SRTDE, a DE for hard problems of many variables.
     - The classic DE/rand/1/exp, for chained variables and integers.
     - A search along the axes, if the variables turn out not to interact.
@@ -73,7 +73,7 @@ class Auto(Algorithm):
         large_share: the large strategy's.
         classic: the part of ``de_share`` that goes to DE/rand/1/exp, from 0 to 1.
         small_size: the rows of a batch, and so the small strategy's population; at least 4. With
-            0 it is 8 to 64, by the budget. Raise it to keep more workers busy.
+            0 it is 8 to 64, by the budget. ``minimize``'s ``width`` sets it too.
         large_size: the large strategy's population; with 0, by the budget.
         population: the first population, which L-SRTDE begins with.
         repair: has no effect, since stray variables are always drawn anew. Giving it warns.

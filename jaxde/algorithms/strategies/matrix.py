@@ -7,15 +7,13 @@ A generation may span several batches. Each is ranked by itself and their pulls 
 that a population of any size takes the same shapes.
 """
 
-import math
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxde.algorithms.strategies.box import into_box, out_of_box
-from jaxde.algorithms.strategies.sampling import normal_length
+from jaxde.algorithms.strategies.sampling import normal_length, rank_weights
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
@@ -38,15 +36,8 @@ class _Rates(NamedTuple):
     negative: Array  # the sum of the worse half's weights
 
 
-def _weights(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """By rank, those of the better and of the worse half. Each sums to 1."""
-    raw = math.log((n + 1) / 2) - np.log(np.arange(1, n + 1))
-    good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-    return good / good.sum(), bad / bad.sum()
-
-
 def _rates(n: int, batches: Array, dim: int) -> _Rates:
-    mass, bad_mass = (batches / float(w @ w) for w in _weights(n))
+    mass, bad_mass = (batches / float(w @ w) for w in rank_weights(n))
     rank_one = 2 / ((dim + 1.3) ** 2 + mass)
     rank_mu = jnp.minimum(1 - rank_one, 2.0 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
     negative = 1 + jnp.minimum(rank_one / rank_mu, 2 * bad_mass / (mass + 2))
@@ -112,7 +103,7 @@ class Strategy(NamedTuple):
         """
         order, (z, steps) = fitness.order(), notes
         (n, dim), ranks = z.shape, barrier(inverse(order))
-        good, bad = take([w.astype(z.dtype) for w in _weights(n)], ranks)
+        good, bad = take([w.astype(z.dtype) for w in rank_weights(n)], ranks)
         rates = barrier(_rates(n, self.batches, dim))
         weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
         drift = barrier(self.drift + product(jnp.asarray(good)[None], z)[0] / self.batches)

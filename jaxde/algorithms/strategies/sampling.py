@@ -70,3 +70,10 @@ def paired(weights: Array) -> tuple[Array, Array]:
 def normal_length(dim: int) -> float:
     """The expected length of a standard normal vector, by the usual series."""
     return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+
+
+def rank_weights(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """By rank, those of the better and of the worse half. Each sums to 1."""
+    raw = math.log((n + 1) / 2) - np.log(np.arange(1, n + 1))
+    good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
+    return good / good.sum(), bad / bad.sum()

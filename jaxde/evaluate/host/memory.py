@@ -37,6 +37,8 @@ class Memory:
         """Without simulating again what an earlier call finished before it was cut short."""
         kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
         rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
+        if kept:
+            self.unfinished = {point: some for point, some in self.unfinished.items() if some}
         new, self.abandoned = [i for i, row in enumerate(rows) if row is None], set()
         found, cut = evaluate(x[new]) if new else ([], False)  # a copy: it may be written to
         if self.ahead is not None:

@@ -78,7 +78,7 @@ class Simulation:
             return self._evaluate(x, args, deadline), self.cut
 
         with self._lock:
-            if not self.memory.unfinished and self.memory.ahead is None:
+            if not self.memory.unfinished and self.memory.ahead is None:  # or they are still due
                 self.extras = {}
             try:
                 if self.host.cache:

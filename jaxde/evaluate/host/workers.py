@@ -125,8 +125,6 @@ class Pool:
                 last = min(last, max(deadline, time.monotonic()) + LAST_WORD)
             for _ in range(min(len(waiting), self.size - len(self._busy) - len(self._idle))):
                 self._start()
-            soonest = min(last, *(task.due for task in self._busy.values()))
-            futures.wait(self._busy, time_left(soonest), futures.FIRST_COMPLETED)
             outputs |= self._collect(last)
             if last < math.inf and time.monotonic() > deadline:
                 waiting.clear()
@@ -150,12 +148,12 @@ class Pool:
                 return
             for _ in range(self.size - len(self._busy) - len(self._idle)):
                 self._start()
-            soonest = min(last, *(task.due for task in self._busy.values()))
-            futures.wait(self._busy, time_left(soonest), futures.FIRST_COMPLETED)
             yield from sorted(self._collect(last).items())
 
     def _collect(self, last: float) -> dict[int, Any]:
-        """What has finished, failed, or run out of time. The process of such a point is ended."""
+        """Wait for points to finish, fail or run out of time. A late one's process is ended."""
+        soonest = min(last, *(task.due for task in self._busy.values()))
+        futures.wait(self._busy, time_left(soonest), futures.FIRST_COMPLETED)
         found: dict[int, Any] = {}
         for future, task in list(self._busy.items()):
             now, error = time.monotonic(), None
