@@ -26,6 +26,10 @@ plugins:
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, pymdownx.magiclink]
 nav:
   - index.md
-  - Using it: [api.md, networks.md, fitting.md, simulators.md, choosing.md, cli.md, scipy.md, scaling.md]
-  - Research: [studies.md, papers.md, problems.md, own-algorithm.md]
-  - Reference: [reference.md, algorithms.md, speed.md, formats.md, architecture.md]
+  - first-steps.md
+  - JAX: [pipelines.md, networks.md, scaling.md]
+  - fitting.md
+  - Simulators: [simulators.md, scipy.md]
+  - fronts.md
+  - Research: [studies.md, papers.md, own-algorithm.md]
+  - Reference: [reference.md, algorithms.md, problems.md, cli.md, choosing.md, speed.md, formats.md, architecture.md]

@@ -76,7 +76,7 @@ def _prepared(algorithm: Algorithm, task: Task) -> Algorithm:
     if points > (algorithm.population or points):
         raise ValueError(
             f"x0 has {points} points but the population only {algorithm.population}: "
-            f"give fewer, or set population={points}"
+            f"give fewer, or set {'size' if algorithm._for_fronts else 'population'}={points}"
         )
     if algorithm.population is None and points > algorithm.default_population(task):
         algorithm = algorithm.replace(population=points)

@@ -14,7 +14,7 @@ from jaxde.cli.parser import make_parser
 from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = [ROOT / "docs" / name for name in ("fitting.md", "networks.md")]
+SLOW = [ROOT / "docs" / name for name in ("fitting.md", "networks.md", "pipelines.md", "fronts.md")]
 
 
 @pytest.mark.parametrize("page", cases(PAGES, slow=SLOW), ids=lambda page: page.name)

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-DOORS = ["fit", "minimize", "campaigns", "solver", "request", "jobs"]
+DOORS = ["fit", "minimize", "pareto", "call", "campaigns", "solver", "request", "jobs"]
 ORDER = ["cli", "study", "compat", *DOORS, "problems", "fitting", "runtime", "storage", "engine"]
 ORDER += [
     "planning",

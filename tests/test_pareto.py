@@ -322,3 +322,13 @@ def test_a_huge_penalty_does_not_hide_a_negative_objective():
     front = solve(fun)
     assert_sound(front, fun)
     assert front.hypervolume([-3, 2]) > 0.96 * VOLUME
+
+
+def test_pandas_names_the_objectives_in_any_order():
+    import pandas as pd
+
+    def fun(x):
+        return pd.Series(bowls(x), ["near", "far"])[:: 1 if x[0] < 0.3 else -1]
+
+    front = solve(jaxde.host(fun), objectives=["near", "far"])
+    assert_good(front)

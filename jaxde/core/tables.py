@@ -51,7 +51,7 @@ def text(front: "Front") -> str:
     rows = [[row, *(_cell(found[name][row]) for name in kept), *more] for row in picked]
     header = ["", *(" ".join(name.split()) for name in kept), *more]
     table = tabulate(rows, header, "plain", stralign="right", disable_numparse=True)
-    title = f"{total} points" + f" in {counts.size} runs" * bool(counts.ndim)
+    title = f"{total} point" + "s" * (total != 1) + f" in {counts.size} runs" * bool(counts.ndim)
     title += f" from {int(np.sum(np.asarray(front.nfev))):,} evaluations"
     lines = [title, *table.splitlines() * bool(total), *dict.fromkeys(np.ravel(front.message))]
     return "Front(\n" + "".join(f"  {line}\n" for line in lines) + ")"

@@ -52,6 +52,8 @@ class Several:
 
     def _listed(self, output: Any) -> Any:
         """Named values as a list, in the order of the first."""
+        if hasattr(output, "to_dict") and all(isinstance(key, str) for key in output.keys()):  # noqa: SIM118
+            output = dict(output.items())  # a series or a frame of pandas
         if isinstance(output, Mapping):
             self.names = self.names or tuple(output)
             if set(output) != set(self.names):
@@ -91,8 +93,6 @@ class Several:
         if isinstance(values, list):
             gate = self.traced if in_jax else self.plain
             values = (jnp if in_jax else np).concatenate([gate(row, None) for row in values])
-        elif hasattr(values, "columns"):  # a data frame
-            values = {name: values[name] for name in values.columns}
         return self.traced(values, rows) if in_jax else self.plain(values, rows)
 
     def plain(self, output: Any, rows: int | None, with_constraints: bool = False) -> np.ndarray:

@@ -17,10 +17,10 @@ from jaxde.operators.indices import distinct
 # For each kind: its CR; whether its donors are near the parent on the front; whether the parent is
 # the base; and the weight that it has without any success.
 _KINDS = (
-    (0.0, False, False, 0.25),  # gains least at first, but alone gets past many local fronts
-    (0.2, False, False, 0.05),
-    (0.2, True, False, 0.05),
-    (0.9, True, False, 0.05),
+    (0.0, False, False, 0.45),  # gains least at first, but alone gets past many local fronts
+    (0.2, False, False, 0.02),
+    (0.2, True, False, 0.03),
+    (0.9, True, False, 0.2),  # for coupled variables
     (1.0, True, True, 0.05),
 )
 _CR, _NEAR, _OWN, _FLOOR = map(np.array, zip(*_KINDS, strict=True))
