@@ -20,6 +20,12 @@ def varying(tree: object) -> frozenset[str]:
     return frozenset().union(*(axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
+def everywhere() -> Any:
+    """The sharding of a point. Without the user's mesh, ``vmap`` fails on an inner ``jit``."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+
+
 def no_mesh() -> Any:
     """A context without the user's mesh, in which to place runs ourselves."""
     unset = jax.sharding.get_abstract_mesh().empty

@@ -67,12 +67,13 @@ class Several:
     ) -> Any:
         if isinstance(output := self._listed(output), list | tuple) and output:
             parts = [convert(part) for part in output]
-            if any(a.size != (rows or 1) or len(xp.atleast_1d(a)) != a.size for a in parts):
+            if any(a.size != (rows or 1) or a.shape[:1] not in ((), (a.size,)) for a in parts):
                 raise ShapeError(
                     f"each objective must be one number for each of {rows or 1} points, but their "
                     f"shapes are {[a.shape for a in parts]}. For other outputs pass has_aux=True"
                 )
-            return xp.stack([a.ravel() for a in parts], axis=1)
+            # JAX cannot `vmap` a `stack` along a sharded axis if only some parts vary along it.
+            return xp.concatenate([a.reshape(-1, 1) for a in parts], axis=1)
         values = convert(output)
         if rows is None and values.size == max(values.shape, default=1):
             return values.reshape(1, -1)

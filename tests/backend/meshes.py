@@ -65,6 +65,15 @@ def main(name, brief=False):
         )
         check(solve(1.0, jaxde.host(lambda x, c: 3 * np.sum((x - c) ** 2))), expected[1])
         check(stepped(jnp.ones(())), expected[1])
+        # A function with a `jit` of its own gets the very point.
+        inner = jax.jit(bowl)
+        check(jax.vmap(lambda c: solve(c, lambda x, c: inner(x, c)))(centres), expected)
+
+        def ends(c):
+            pair = lambda x: (jnp.linalg.norm(x), bowl(x, c))  # noqa: E731
+            return jaxde.pareto(pair, [(-5, 5)] * 2, size=12, max_evals=3000).x[-1, 0]
+
+        np.testing.assert_allclose(jax.vmap(ends)(centres), np.arange(4), atol=0.05)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxde.backend.meshes import varying
+from jaxde.backend.meshes import everywhere, varying
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_caused_by_tracer, is_traced
 from jaxde.core import checks
@@ -81,7 +81,7 @@ class Tracer:
             return outputs.traced(role, output, form.rows)
 
         rows = () if form.rows is None else (form.rows,)
-        point = jax.ShapeDtypeStruct((*rows, self.structure.dim), self.dtype)
+        point = jax.ShapeDtypeStruct((*rows, self.structure.dim), self.dtype, sharding=everywhere())
         bits = jax.ShapeDtypeStruct((*rows * (form.noisy != "shared"), 2), np.uint32)
         key = [jax.eval_shape(as_keys, bits)] if form.noisy else []
         closed = jax.make_jaxpr(flat)(point, key, list(map(_kind, inputs)))
