@@ -46,9 +46,6 @@ def pareto(
 ) -> Front:
     """Minimise 2 to 10 objectives at once: find points that no other beats in all of them.
 
-    The options that are not described here are as for ``minimize``. Its ``target``, ``tol``,
-    ``polish`` and ``noisy`` have no meaning for a front, and are refused.
-
     Args:
         fun: ``fun(x, *args)`` gives a vector, or a dict of numbers. It is written with
             ``jax.numpy``, or is a ``jaxde.host`` or ``jaxde.batched`` function. To maximise an
@@ -58,9 +55,27 @@ def pareto(
         objectives: names for the entries of a vector, or their number. Only a host function with
             traced ``args`` or bounds needs this.
         algorithm: "gde3", or a ``jaxde.algorithms.GDE3``.
+        args: further arguments. Anything but a tuple is one argument.
+        seed: an int or a JAX key.
+        runs: the number of independent runs. Each field of the front gains a leading axis.
         max_evals: the budget of each run; by default 250 for each point of ``size``.
+        max_generations: a budget in generations.
+        max_time: stop after this many seconds, compilation apart.
+        x0: points for the first population, such as the ``x`` of an earlier front.
+        constraints: as for ``minimize``. Only feasible points are on the front.
+        integers: booleans shaped like ``x``, true where a variable is a whole number.
         history: record each objective's least value, the counts, F and CR over time.
-        callback: called with the front so far.
+        progress: show a progress bar on standard error.
+        callback: called with the front so far. It stops the run by returning True.
+        checkpoint: a file to save to, and to go on from if it exists.
+        batching: as for ``minimize``.
+        fast_math: as for ``minimize``.
+        scale: as for ``minimize``.
+        chunk: as for ``minimize``.
+        has_aux: ``fun`` returns ``(values, aux)``, and ``front.aux`` has a row for each point.
+        log: keep every evaluation of a ``jaxde.host`` objective, as ``front.log``.
+        **others: ``width`` is another name for ``size``. ``target``, ``tol``, ``polish`` and
+            ``noisy`` have no meaning for a front, and are refused.
 
     Returns:
         The feasible points that no other dominates, and their values.

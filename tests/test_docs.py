@@ -49,7 +49,7 @@ def public():
                 yield pytest.param(thing, id=name)
 
 
-@pytest.mark.parametrize("thing", public())
+@pytest.mark.parametrize("thing", list(public()))
 def test_a_public_name_has_its_arguments_described_an_example_and_a_page(thing):
     pages = "".join(page.read_text() for page in PAGES)
     assert re.search(rf"^::: jaxde\S*\.{thing.__name__}$", pages, re.M) and ">>>" in thing.__doc__

@@ -106,8 +106,15 @@ class Caller:
 
     def __call__(self, params: Any, x: Any, *args: Any) -> Any:
         whole = {i for i, leaf in enumerate(leaves_in_order(x)) if has_kind(leaf, "iu")}
-        if self._whole is not None or not whole:
-            return self._call(self._whole or set(), params, x, args)
+        if self._whole is None and whole:
+            if self.on_host:
+                return self._tried(whole, params, x, args)
+            # In a trace of its own, or the first would differ from the next by these attempts.
+            jax.eval_shape(lambda: self._tried(whole, params, x, args) is None)
+        return self._call(self._whole or set(), params, x, args)
+
+    def _tried(self, whole: set[int], params: Any, x: Any, args: tuple[Any, ...]) -> Any:
+        """The model's values, having found out which of these leaves it needs whole."""
         try:
             found, whole = self._call(set(), params, x, args), set()
         except (TypeError, IndexError, ValueError):

@@ -198,7 +198,7 @@ class Fit(Struct):
 
         with np.errstate(all="ignore"):
             branches = lambertw(-np.exp(-1 - misses**2 / (2 * y)), np.where(misses > 0, -1, 0))
-        return np.where(y > 0, -y * branches.real, misses**2 / 2)
+            return np.where(y > 0, -y * branches.real, misses**2 / 2)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.rss, jax.Array | np.ndarray | np.generic) and not is_traced(self)

@@ -70,6 +70,7 @@ def test_a_narrow_line_far_from_zero_in_a_wide_box():
     assert_agrees(found, (params + [0, 3e9, 0], errors), 1e-3)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("form", [lambda model: model, jaxde.host])
 def test_whole_numbers_do_not_overflow_and_can_still_index(form):
     kelvin, group = list(range(250, 900, 25)), np.arange(26) % 2
