@@ -14,10 +14,10 @@ from jaxde.engine import steps
 from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.numerics.control import BLOCK
 from jaxde.numerics.rows import select
 
 RUNS = "jaxde runs"  # the name of the axis that `vmap` maps, where there is a quota
-_BLOCK = 16  # generations between two looks at whether any run goes on
 _JOINED = 16  # entries, up to which arrays are updated together, in one launch
 _FEW = 20  # arrays in a state. With more, a CPU has too many to keep on one thread, joined or not
 
@@ -89,7 +89,7 @@ def _carrier(state: State) -> np.dtype:
 def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool) -> State:
     """For runs under ``vmap``. All take the same steps, and each is masked in those not its own.
 
-    An accelerator waits for the host wherever a loop's length is unknown, so that is once a block.
+    An accelerator waits for the CPU wherever a loop's length is unknown, so that is once a block.
     """
     phases = steps.phases(job)
 
@@ -122,7 +122,7 @@ def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool)
             return here & anyone & (state.status == Status.RUNNING)
 
         generations = sum(times for index, times in cycle.items() if phases[index].generation)
-        block = functools.partial(repeated, once, -(-_BLOCK // max(1, generations)))
+        block = functools.partial(repeated, once, -(-BLOCK // max(1, generations)))
         return lax.while_loop(within, block, state)
 
     def sweep(state: State) -> State:

@@ -1,6 +1,6 @@
 """Barriers and branches. One run on a CPU gains from both.
 
-On a GPU each barrier is another launch, and each branch a wait for the host.
+On a GPU each barrier is another launch, and each branch a wait for the CPU.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,8 @@ from jaxde.backend import kernels, layout
 from jaxde.backend.tracing import staged
 
 T = TypeVar("T")
+
+BLOCK = 16  # turns of a loop, between two looks at whether it goes on
 
 
 def _same(value: T) -> T:
@@ -70,6 +72,15 @@ def choose(condition: Array, chosen: Callable[[], T], other: Callable[[], T]) ->
 def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:
     """``fun(value)``. It must change nothing unless ``needed()``: a CPU then skips it."""
     return fun(value) if layout.current().lock_step else lax.cond(needed(), fun, _same, value)
+
+
+def while_loop(going: Callable[[T], Array], fun: Callable[[T], T], value: T) -> T:
+    """For a loop of many short turns. An accelerator waits for the CPU only once in a block."""
+
+    def block(value: T) -> T:
+        return lax.fori_loop(0, BLOCK, lambda _, now: when(going(now), fun, now), value)
+
+    return staged(lax.while_loop)(going, block if layout.current().lock_step else fun, value)
 
 
 def for_each(count: ArrayLike, fun: Callable[[Array, T], T], value: T) -> T:

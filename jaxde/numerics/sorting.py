@@ -79,6 +79,20 @@ def inverse(places: Array, count: Array | None = None) -> Array:
     return for_each(len(index) if count is None else count, file, index)  # a scatter ends a kernel
 
 
+def ranks_from(order: Array, *keys: Array) -> Array:
+    """The ranks, given the order by these keys. Where that came from them, they are reused."""
+    counted = layout.current().lock_step and len(order) <= _MOST_COUNTED
+    return ranks(*keys) if counted else inverse(order)
+
+
+def running_count(marked: Array) -> Array:
+    """How many entries are marked, up to and with each."""
+    index = lax.iota(jnp.int32, len(marked))
+    if layout.current().lock_step and len(marked) <= _MOST_COUNTED:  # a cumsum takes two launches
+        return jnp.sum(marked[None] & (index[None] <= index[:, None]), axis=1, dtype=jnp.int32)
+    return jnp.cumsum(marked, dtype=jnp.int32)
+
+
 def search_method(size: int) -> str:
     """How ``jnp.searchsorted`` best looks through so many entries."""
     return (

@@ -14,7 +14,7 @@ from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier, when
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import put_rows, rows, take, take_of_two
-from jaxde.numerics.sorting import argsort, inverse
+from jaxde.numerics.sorting import argsort, inverse, ranks_from, running_count
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct
 from jaxde.operators.survival import trimmed
@@ -88,7 +88,7 @@ class Fronts(NamedTuple):
         rivals = self.newest.fitness[target]
         won = (trials.fitness <= rivals) & (rows(len(target)) < count)
         notes = jnp.stack([rivals.gain(trials.fitness), *notes], axis=1, dtype=self.notes.dtype)
-        wins = jnp.cumsum(won, dtype=jnp.int32)
+        wins = running_count(won)
         places = lax.rem(self.pointer + wins + size - 1, size)
         newest, notes = put_rows((self.newest, self.notes), places, (trials, notes), won)
         pointer, tried = lax.rem(self.pointer + wins[-1], size), self.tried + count
@@ -108,8 +108,8 @@ class Fronts(NamedTuple):
 
         def shrunk(ring: tuple[Population, Array]) -> tuple[Population, Array]:
             """The ring loses its worst rows, and keeps its order."""
-            stays = inverse(ring[1]) < new_size
-            kept = jnp.cumsum(stays, dtype=jnp.int32)
+            stays = ranks_from(ring[1], *ring[0].fitness._keys) < new_size
+            kept = running_count(stays)
             places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
             return trimmed(ring[0][inverse(places)], new_size), take(places, ring[1])
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend.tracing import staged
-from jaxde.numerics.control import barrier
+from jaxde.numerics.control import barrier, while_loop
 from jaxde.numerics.rows import put, rows, take
 from jaxde.numerics.sorting import argmin
 
@@ -64,4 +64,4 @@ def pruned(values: Array, front: Array, room: Array) -> Array:
     batch = min(n, max(1, _AT_ONCE // n))
     first = staged(lax.map)(lambda row: space(front, row), rows(n), batch_size=batch)
     start = jnp.where(front, first, jnp.inf), jnp.sum(front, dtype=jnp.int32) - room
-    return staged(lax.while_loop)(lambda state: state[1] > 0, step, start)[0] < jnp.inf
+    return while_loop(lambda state: state[1] > 0, step, start)[0] < jnp.inf

@@ -20,7 +20,7 @@ from jaxde.core.space import Space
 from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import select, take
-from jaxde.numerics.sorting import inverse
+from jaxde.numerics.sorting import ranks_from
 from jaxde.numerics.sums import product
 
 _LARGE_AGE = 40  # generations a variable. After that a large one is only crawling along a valley
@@ -102,7 +102,7 @@ class Strategy(NamedTuple):
         the best point known.
         """
         order, (z, steps) = fitness.order(), notes
-        (n, dim), ranks = z.shape, barrier(inverse(order))
+        (n, dim), ranks = z.shape, barrier(ranks_from(order, *fitness._keys))
         good, bad = take([w.astype(z.dtype) for w in rank_weights(n)], ranks)
         rates = barrier(_rates(n, self.batches, dim))
         weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
