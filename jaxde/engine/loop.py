@@ -18,7 +18,8 @@ from jaxde.numerics.control import BLOCK
 from jaxde.numerics.rows import select
 
 RUNS = "jaxde runs"  # the name of the axis that `vmap` maps, where there is a quota
-_JOINED = 16  # entries, up to which arrays are updated together, in one launch
+_LAUNCHED = 64  # entries, up to which an accelerator updates arrays together, in one launch
+_JOINED = 16  # the same on a CPU
 _FEW = 20  # arrays in a state. With more, a CPU has too many to keep on one thread, joined or not
 
 Step = Callable[[int, State], State]
@@ -94,7 +95,7 @@ def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool)
     phases = steps.phases(job)
 
     def repeated(fun: Callable[[State], State], times: int, state: State) -> State:
-        packing = Packing(state, max(_JOINED, job.space.dim), _carrier(state))
+        packing = Packing(state, max(_LAUNCHED, job.space.dim), _carrier(state))
 
         def body(packed: list[Array], _: None) -> tuple[list[Array], None]:
             return packing.pack(fun(packing.unpack(packed))), None
