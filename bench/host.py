@@ -50,7 +50,7 @@ def occupancy(count: int = 16, evals: int = 1500, seeds: int = 5) -> None:
     rows, goal = [], 3.0
     for label, asynchronous, width in [
         ("asynchronous=True", True, None),
-        (f"in lock step, width={count}", False, count),
+        (f"in batches, width={count}", False, count),
     ]:
         found = []
         for seed in range(seeds):

@@ -75,6 +75,14 @@ class SplitRunner(Runner):
         for turn, size in zip(each, sizes, strict=True):
             require_room(size, evaluator.chunk or turn.rows)
 
+    def _certain(self, nfev: float, until: float) -> int:
+        """How many batches after the next are sure to be due. Their news need not be read."""
+        job, dearest = self.job, 2 * self._turns.each[-1].rows  # if every row has a gradient
+        budget = int(job.max_evals)
+        if job.target is not None or job.tol is not None or int(job.max_generations) < budget:
+            return 0
+        return int(min(until, budget) - nfev) // dearest - 1
+
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         job, state, until = self._job, self.packed(lane), lane.nfev + quota
         phase = int(self.state(lane).phase[0])
@@ -85,6 +93,10 @@ class SplitRunner(Runner):
             if progress == 1 or nfev >= until and state is not lane.state:
                 break
             if following == phase:
-                state = tell(job, (state, ticket, self._answers[phase](self._data, ticket)))
+                answer = self._answers[phase]
+                state = tell(job, (state, ticket, answer(self._data, ticket)))
+                for _ in range(self._certain(nfev, until) if phase else 0):
+                    ticket = ask(job, (state,))[0]
+                    state = tell(job, (state, ticket, answer(self._data, ticket)))
             phase = int(following)
         lane.state, lane.progress, lane.nfev = state, progress, nfev

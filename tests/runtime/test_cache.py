@@ -228,6 +228,8 @@ JOBS = {
     "constrained": (rastrigin, 4, {"constraints": lambda x: 1 - x.sum()}),
     "integers": (rastrigin, 10, {"integers": np.arange(10) < 4, "tol": 1e-4}),
     "long sums": (lambda x: jnp.abs(x[0] * jnp.sin(x[1] * DATA) - DATA).mean(), 2, {}),
+    "a target": (rastrigin, 2, {"target": 1e-3}),
+    "generations": (rastrigin, 2, {"max_generations": 50}),
     "large": (rastrigin, 70, {}),
 }
 
