@@ -13,9 +13,11 @@ import jaxde
 _PLAIN = [*jaxde.problems.pareto_names(), "dtlz1/5", "dtlz2/5"]
 _ROTATED = [f"rotated-{name}" for name in ("zdt1", "zdt2", "zdt3", "dtlz2", "dtlz7")]
 _WFG = [f"wfg{number}/{count}" for count in (2, 3) for number in range(1, 10)]
+_ODD = ["dtlz5/5", "dtlz7/5", "dtlz3/4", "minus-dtlz2/5", "minus-dtlz1/4", "towns/6", "road/5"]
 SUITES = {
     "quality": [*_PLAIN, *_ROTATED, "welded-beam", "truss"],
     "others": [*_WFG, *(f"uf{number}" for number in (1, 2, 3, 4, 7, 8, 9))],
+    "many": [*(f"wfg{number}/5" for number in range(1, 10)), *_ODD],
 }
 
 
@@ -82,6 +84,21 @@ def _truss(x: jax.Array) -> jax.Array:
     return jnp.stack([x[0] * left + x[1] * right, stress])
 
 
+def _distances(count: int, in_line: bool) -> Case:
+    """To towns in a plane or along a road, of 10 dimensions. The front is their convex hull."""
+    angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    towns = np.zeros((count, 10))
+    towns[:, :2] = np.transpose([angles / 2] * 2 if in_line else [np.cos(angles), np.sin(angles)])
+    widest = np.linalg.norm(towns[:, None] - towns[None], axis=2).max(axis=1)
+    return _in_jax(lambda x: jnp.linalg.norm(x - towns, axis=1), [(-4, 6)] * 10, 0 * widest, widest)
+
+
+def _negated(problem: Any) -> Case:
+    """Ishibuchi and others, 2017. The front points the other way than the reference directions."""
+    farthest = {"dtlz1": 551.2, "dtlz2": 3.5}[problem.name] * np.ones(problem.objectives)
+    return _in_jax(lambda x: -problem.objective(x), problem.bounds, -farthest, 0 * farthest)
+
+
 def _from_pygmo(name: str, count: int) -> Case:
     import pygmo
 
@@ -101,9 +118,11 @@ def _from_pygmo(name: str, count: int) -> Case:
 
 @functools.cache
 def get(label: str) -> Case:
-    name, _, count = label.removeprefix("rotated-").partition("/")
+    name, _, count = label.removeprefix("rotated-").removeprefix("minus-").partition("/")
     if name.startswith(("wfg", "uf")):
         return _from_pygmo(name, int(count or 2))
+    if name in ("towns", "road"):
+        return _distances(int(count), in_line=name == "road")
     if name == "welded-beam":
         box = [(0.125, 5), (0.1, 10), (0.1, 10), (0.125, 5)]
         return _in_jax(_beam, box, (2.38, 0.00044), (36.4, 0.0158), _beam_rules)
@@ -111,6 +130,10 @@ def get(label: str) -> Case:
         box = [(1e-6, 0.01), (1e-6, 0.01), (1, 3)]
         return _in_jax(_truss, box, (0.004, 8433), (0.0514, 1e5), lambda x: _truss(x)[1:] / 1e5 - 1)
     problem: Any = jaxde.problems.get(name, objectives=int(count) if count else None)
+    if label.startswith("minus"):
+        return _negated(problem)
+    if name == "dtlz5" and count:  # its front is not known, so the unit cube sets the scale
+        return _in_jax(problem.objective, problem.bounds, [0] * int(count), [1] * int(count))
     fun = _rotated(problem) if label.startswith("rotated") else problem.objective
     known = problem.true_front(500)
     return _in_jax(fun, problem.bounds, known.min(axis=0), known.max(axis=0))

@@ -1,8 +1,9 @@
 """Several objectives, beside pygmo's NSGA-II and MOEA/D and pymoo's NSGA-II and NSGA-III.
 
-python -m bench.fronts [quality] [others] [speed] [memory]
+python -m bench.fronts [quality] [others] [many] [speed] [memory]
 
 "quality" is ZDT, DTLZ, rotated forms of them and two designs. "others" is WFG and CEC2009.
+"many" has four to six objectives, and fronts that reference directions do not suit.
 """
 
 import argparse
@@ -156,7 +157,7 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["memory", "speed", "quality", "others"])
+    parser.add_argument("parts", nargs="*", default=["memory", "speed", *front_problems.SUITES])
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()

@@ -86,6 +86,14 @@ def test_the_known_fronts_are_found(name):
     assert np.median(front.igd_plus(problem.true_front(500))) < (0.005 if "zdt" in name else 0.04)
 
 
+def test_many_objectives_that_meet_few_directions_spread_over_the_whole_front():
+    def fun(x):  # the front is the diagonal from 0 to 4
+        return jnp.sum((x - jnp.arange(5)[:, None]) ** 2, axis=1)
+
+    for along in solve(fun, [(-5, 5)] * 2, size=40, max_evals=4000, runs=5).x.mean(axis=2):
+        assert np.diff(np.sort([0, *along, 4])).max() < 0.5
+
+
 @slow
 def test_ten_objectives():
     problem = jaxde.problems.get("dtlz2", objectives=10)

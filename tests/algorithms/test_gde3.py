@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxde.algorithms.gde3.directions import directions
+from jaxde.algorithms.gde3.directions import _filling, directions
 from jaxde.algorithms.gde3.selection import survivors
 from jaxde.algorithms.gde3.variation import jumps
 from jaxde.core.fitness import Objectives
@@ -56,6 +56,18 @@ def test_many_objectives_keep_whole_fronts_and_one_row_for_each_direction():
     values = np.concatenate([crowd / np.linalg.norm(crowd, axis=1, keepdims=True), lines])
     rows, _ = selected(values * [1, 1e9, 1e-9, 5] + [3, 0, 0, -1], np.zeros(2 * SIZE))
     assert set(rows.tolist()) == set(range(SIZE, 2 * SIZE))
+
+
+def test_the_gaps_are_filled_as_a_plain_loop_fills_them():
+    rng = np.random.default_rng(1)
+    for _ in range(5):
+        points, kind = cloud(rng, 5, 0.1), rng.choice(3, 2 * SIZE, p=[0.2, 0.7, 0.1])
+        kept, spare = (set(np.flatnonzero(kind == k)) for k in (0, 1))
+        while len(kept) < SIZE:
+            lags = np.maximum(points[list(kept), None] - points[None], 0)
+            kept.add(max(spare - kept, key=np.linalg.norm(lags, axis=2).min(axis=0).item))
+        found = jax.jit(_filling, static_argnums=3)(points, kind == 0, kind == 1, SIZE)
+        assert set(np.flatnonzero(found)) == kept & spare
 
 
 def test_of_equal_points_only_one_is_on_the_front():

@@ -33,7 +33,7 @@ class GDE3(Algorithm):
 
     A trial and its parent both stay unless one dominates. The population is then cut back, front by
     front. The last loses its most crowded members one at a time, or with four or more objectives
-    is shared out among reference directions.
+    is shared out among reference directions, and then into the widest gaps.
 
     It departs from the paper in its trials, so that it needs no tuning. Five kinds compete, with CR
     from 0 to 1 and donors from near or far, and each learns its F. Some trials also jump in one

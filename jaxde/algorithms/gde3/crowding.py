@@ -1,5 +1,7 @@
 """Thinning a front of two or three objectives, by taking out its most crowded row each time."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,11 @@ def normalised(values: Array, among: Array) -> Array:
     low = jnp.min(jnp.where(among, halves, jnp.inf), axis=0)
     span = jnp.max(jnp.where(among, halves, -jnp.inf), axis=0) - low
     return jnp.where(among & (span > 0), (halves - low) / span, 0)
+
+
+def for_every_row(fun: Callable[[Array], Array], n: int) -> Array:
+    """A figure that compares a row with all ``n``, without a table of all pairs."""
+    return staged(lax.map)(fun, rows(n), batch_size=min(n, max(1, _AT_ONCE // n)))
 
 
 def _gap(columns: Array, alive: Array, row: Array) -> Array:
@@ -61,7 +68,6 @@ def pruned(values: Array, front: Array, room: Array) -> Array:
         goes = ~(now > take(known, row))
         return put(known, row, jnp.where(goes, jnp.inf, now)), excess - goes
 
-    batch = min(n, max(1, _AT_ONCE // n))
-    first = staged(lax.map)(lambda row: space(front, row), rows(n), batch_size=batch)
+    first = for_every_row(lambda row: space(front, row), n)
     start = jnp.where(front, first, jnp.inf), jnp.sum(front, dtype=jnp.int32) - room
     return while_loop(lambda state: state[1] > 0, step, start)[0] < jnp.inf
