@@ -7,6 +7,7 @@ python -m bench.speed [paths] [peers] [algorithms] [shrinking]
 
 import functools
 import os
+import re
 import sys
 from typing import Any
 
@@ -96,10 +97,10 @@ def objective_alone() -> float:
 def chart(speeds: dict[str, float]) -> None:
     from matplotlib.figure import Figure
 
-    figure, labels = Figure(figsize=(7, 3), layout="constrained"), sorted(speeds, key=speeds.get)
+    figure, labels = Figure(figsize=(7, 2.2), layout="constrained"), sorted(speeds, key=speeds.get)
     axes, colours = figure.add_subplot(), ["C0" if "jaxde" in a else "0.6" for a in labels]
-    axes.bar_label(axes.barh(labels, [speeds[a] for a in labels], color=colours), fmt=" {:.3g}")
-    axes.set_xlabel("evaluations a second, with pygmo as 1")
+    axes.bar_label(axes.barh(labels, [speeds[a] for a in labels], color=colours), fmt=" {:.2g}")
+    axes.set_xlabel("evaluations a second on two CPU cores, with pygmo as 1")
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig("speed.png", dpi=110)
 
@@ -108,11 +109,13 @@ def beside_peers(pool: Any) -> None:
     keys = jax.random.split(jax.random.key(0), 4)
     # In turns, because the speed of a shared machine drifts.
     turns = [
-        (measure(lambda: ours("de"), EVALS, 1), on_all_cores(pool, peers.pygmo_de, RUNS, repeats=1))
-        for _ in range(REPEATS)
+        (
+            *(measure(functools.partial(ours, name), EVALS, 1) for name in ("de", "auto")),
+            on_all_cores(pool, peers.pygmo_de, RUNS, repeats=1),
+        )
+        for _ in range(3 * REPEATS)
     ]
-    mine, pygmo = map(min, zip(*turns, strict=True))
-    mine = (*mine[:2], turns[0][0][2])
+    mine, default, pygmo = ((*min(side)[:2], side[0][2]) for side in zip(*turns, strict=True))
     single = measure(lambda: ours("de", 1), EVALS, 10)
     one_core = measure(lambda: peers.pygmo_de(0), EVALS, 10)
     evosax, mutax = (
@@ -120,7 +123,7 @@ def beside_peers(pool: Any) -> None:
     )
     rows = {
         "jaxde, de": mine,
-        "jaxde, the default": measure(lambda: ours("auto"), EVALS),
+        "jaxde, the default": default,
         "jaxde, de in float32": measure(lambda: ours("de", box=np.float32(BOX)), EVALS),
         'jaxde, de with batching="vmap"': measure(lambda: ours("de", batching="vmap"), EVALS),
         "pygmo, 50 runs, a process a core": pygmo,
@@ -130,7 +133,8 @@ def beside_peers(pool: Any) -> None:
         "evosax, 4 runs": measure(evosax, EVALS, 1),
         "mutax, 4 runs, 90 members": measure(mutax, EVALS * peers.MUTAX_MEMBERS // MEMBERS, 1),
     }
-    chart({label: pygmo[0] / figures[0] for label, figures in rows.items()})
+    speeds = {label: pygmo[0] / figures[0] for label, figures in rows.items()}
+    chart({re.sub("(?<!jaxde),.*", "", a): speeds[a] for a in speeds if ", de " not in a})
     table = [row(label, figures, pygmo[0]) for label, figures in rows.items()]
     table.append(["the objective alone", f"{objective_alone():.0f}", "", "", ""])
     table.append(row("one run: jaxde", (*single[:2], 0), one_core[0]))
