@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy, search.highlight]
+extra_css: [wide.css]
 validation:
   anchors: warn
 not_in_nav: results/*
@@ -28,8 +29,6 @@ nav:
   - index.md
   - first-steps.md
   - JAX: [pipelines.md, networks.md, scaling.md]
-  - fitting.md
-  - Simulators: [simulators.md, scipy.md]
-  - fronts.md
+  - Fits and designs: [fitting.md, simulators.md, fronts.md, scipy.md]
   - Research: [studies.md, papers.md, own-algorithm.md]
   - Reference: [reference.md, algorithms.md, problems.md, cli.md, choosing.md, speed.md, formats.md, architecture.md]

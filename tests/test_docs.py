@@ -14,7 +14,7 @@ from jaxde.cli.parser import make_parser
 from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = [ROOT / "docs" / name for name in ("fitting.md", "networks.md", "pipelines.md", "fronts.md")]
+SLOW = [p for p in PAGES if p.stem in ("fitting", "networks", "pipelines", "fronts", "studies")]
 
 
 @pytest.mark.parametrize("page", cases(PAGES, slow=SLOW), ids=lambda page: page.name)

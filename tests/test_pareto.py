@@ -86,6 +86,7 @@ def test_the_known_fronts_are_found(name):
     assert np.median(front.igd_plus(problem.true_front(500))) < (0.005 if "zdt" in name else 0.04)
 
 
+@slow
 def test_many_objectives_that_meet_few_directions_spread_over_the_whole_front():
     def fun(x):  # the front is the diagonal from 0 to 4
         return jnp.sum((x - jnp.arange(5)[:, None]) ** 2, axis=1)
@@ -159,6 +160,7 @@ def test_whole_numbers_give_each_point_once():
     assert front.x.tolist() == [[0], [1], [2], [3], [4]]
 
 
+@slow
 def test_runs_jit_and_vmap_keep_the_shape_and_the_order_of_names():
     runs = solve(three, runs=2, max_evals=30)
     assert runs.fun["z"].shape == runs.mask.shape == (2, 20) and not runs.mask.all()
@@ -182,6 +184,7 @@ def test_the_accelerators_layout_scans_and_searches_alike(count):
     assert "length=16" in str(jax.make_jaxpr(lambda: call("vmap"))())
 
 
+@slow
 def test_it_has_no_gradient():
     with pytest.raises(TypeError, match="several objectives"):
         jax.grad(lambda s: solve(args=(s,)).fun.sum())(1.0)

@@ -57,6 +57,7 @@ def test_narrow_and_wide_boxes(low, high, centre, unit):
     assert jaxde.minimize(shifted, [(low, high)] * 3, args=(float(centre), unit)).fun < 0.01
 
 
+@pytest.mark.slow
 def test_one_variable_on_plateaus():
     assert (
         jaxde.minimize(
@@ -71,6 +72,7 @@ def test_a_thousand_variables():
     assert jaxde.minimize(sphere, [(-5, 5)] * 1000, max_evals=3000).fun < 1e-12
 
 
+@pytest.mark.slow
 def test_a_budget_of_200_without_a_gradient():
     result = jaxde.minimize(jaxde.host(sphere), BOX, max_evals=200, runs=5)
     assert (result.nfev == 200).all() and np.median(result.fun) < 1e-3

@@ -237,6 +237,7 @@ def test_epsde_keeps_and_stores_successful_settings():
     assert np.mean(coded.settings[gains > 0] == 7) == approx(np.mean(gains == 0), abs=0.04)
 
 
+@pytest.mark.slow
 def test_deahcspx_climbs_while_it_improves():
     children = jax.vmap(lambda s: deahcspx.simplex_crossover(stream(s), jnp.eye(3), 1.0))(
         jnp.arange(2000)

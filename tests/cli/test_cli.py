@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -199,6 +200,11 @@ def test_installed_outside_the_checkout(tmp_path, source):
     if source == "wheel":  # needs the shipped data, the plots and every dependency
         assert "reported" in call(
             program, "reproduce", "nmside", "--table=2", "--functions=step", "--out=out"
+        )
+        code, shown = re.findall(r"```\w+\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+        printed = call(program.with_name("python"), "-c", code)
+        np.testing.assert_allclose(
+            *(np.array(re.findall(r"[^][\s]+", a), float) for a in (printed, shown)), atol=1e-5
         )
     else:
         assert "error" in call(program, "run", "cec2005-f9", "--algorithm=dn-dade")

@@ -72,6 +72,7 @@ def test_width_fills_every_batch():
     assert jaxde.minimize(fun, CUBE, max_evals=320, width=16).fun < 1e-8 and set(heights) == {16}
 
 
+@pytest.mark.slow
 def test_no_point_is_evaluated_twice_until_none_is_left():
     fun = Recorder(lambda x: ((x - 1) ** 2).sum(axis=1))
     found = jaxde.minimize(jaxde.host(fun, True), BOX, max_evals=140, integers=True)
