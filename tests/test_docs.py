@@ -14,7 +14,7 @@ from jaxde.cli.parser import make_parser
 from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = [p for p in PAGES if p.stem in ("fitting", "networks", "pipelines", "fronts", "studies")]
+SLOW = [page for page in PAGES[1:] if "```text" in page.read_text()]  # the guides
 
 
 @pytest.mark.parametrize("page", cases(PAGES, slow=SLOW), ids=lambda page: page.name)
@@ -63,6 +63,7 @@ def example(name, *arguments):
         return runpy.run_path(ROOT / "scripts" / f"{name}.py")["main"](*arguments)
 
 
+@pytest.mark.slow
 def test_tuning_a_training_loop():
     usual, tuned = example("tune_training")
     assert tuned < usual / 3

@@ -145,6 +145,7 @@ def test_nothing_feasible_gives_an_empty_front():
     assert front.violation == pytest.approx(1, abs=0.01)
 
 
+@slow
 def test_values_that_are_not_finite_fail():
     def fun(x):
         a, b = bowls(x)
@@ -263,6 +264,7 @@ def test_a_front_is_a_warm_start_and_progress_shows(capsys):
     assert_same(pickle.loads(pickle.dumps(first)), first)
 
 
+@slow
 def test_a_solver_asks_and_tells():
     solver = jaxde.Solver("gde3", BOX, objectives=["a", "b"], width=20, max_evals=1000)
     state = solver.init(0)

@@ -243,7 +243,8 @@ def flax_model():
     )
 
 
-@pytest.mark.parametrize("make", cases([equinox_model, flax_model], slow=[flax_model]))
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [equinox_model, flax_model])
 def test_a_model_is_a_starting_point(make):
     def loss(model):
         return (model(jnp.ones(2))[0] - 3) ** 2
@@ -253,7 +254,8 @@ def test_a_model_is_a_starting_point(make):
     assert type(found.x) is type(model) and loss(found.x) < 1e-6 and "fun" in repr(found)
 
 
-@pytest.mark.parametrize("name", cases(["pgpe", "auto"], slow=["auto"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pgpe", "auto"])
 def test_a_state_is_saved_by_flax_and_by_orbax(name, tmp_path):
     import orbax.checkpoint as orbax
     from flax import serialization

@@ -11,7 +11,7 @@ import jaxde
 from tests import transformations
 from tests.helpers import BOX, cases, python, solve, sphere
 
-SAMPLES = [range(5, 7), *(range(first, first + 6) for first in range(7, 31, 6))]
+SAMPLES = [range(5, 6), range(6, 7), *(range(first, first + 6) for first in range(7, 31, 6))]
 
 
 @pytest.mark.parametrize("seeds", cases(SAMPLES, slow=SAMPLES[1:]), ids=str)

@@ -49,6 +49,7 @@ def shifted(x, centre, unit):
     return jnp.sum(jnp.abs((x - centre) / unit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "high", "centre", "unit"),
     [(1, 1 + 1e-12, 1 + 3e-13, 1e-13), (-1e15, 1e15, 3, 1.0), (1e-9, 1e15, 2e-3, 1e-3)],
@@ -92,6 +93,7 @@ def test_fixed_variables_cost_no_differences():
     assert found.fun < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integers", "rate"), [(None, 0.65), (np.ones(12, bool), 0.9)])
 def test_classic_trials_change_a_run_of_neighbouring_variables(integers, rate):
     members, ctx = random_members(2000, 12), context(12)

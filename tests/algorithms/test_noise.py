@@ -12,6 +12,7 @@ def noisy_sphere(x, key, centre):
     return sphere(x, centre) + jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "de"])
 def test_the_answer_is_close_and_its_value_honest(method):
     result = jaxde.minimize(

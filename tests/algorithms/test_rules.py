@@ -160,6 +160,7 @@ def test_addsde_disturbance():
     assert told.population.fitness.value.tolist() == [*range(5, 304), 0]
 
 
+@pytest.mark.slow
 def test_nmside_mutation():
     algorithm, ctx = get("nmside", CR_min=1.0, CR_max=1.0, F_min=0.25, F_max=0.25), context(40)
     rest = np.asarray(algorithm.ask(algorithm.init(one_hot(40), ctx), ctx).x) - 0.75 * np.eye(40)
@@ -263,6 +264,7 @@ def test_capso_moves_towards_the_best():
     np.testing.assert_allclose(batch.x, (1 - beta) * start.x + beta * start.x[0])
 
 
+@pytest.mark.slow
 def test_success_histories():
     _, (F, CR), told, gains = generation(get("shade"))
     assert told.memory.slots[0].tolist() == approx(

@@ -12,7 +12,7 @@ import pytest
 import jaxde
 from jaxde import cli
 from jaxde.cli.objectives import load_function
-from tests.helpers import ROOT, cases, python
+from tests.helpers import ROOT, python
 
 MODEL = """
 import math, random
@@ -170,7 +170,8 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_fills(tmp_path):
     assert saved.exists() and any((tmp_path / "jaxde").iterdir())
 
 
-@pytest.mark.parametrize("source", cases(["wheel", "git"], slow=["wheel"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, source):
     def call(*words):
         done = subprocess.run(

@@ -188,6 +188,7 @@ def test_a_larger_budget_goes_on(tmp_path):
     assert later.nfev == 900 and later.fun < first.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"algorithm": "auto"}]

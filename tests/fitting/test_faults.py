@@ -43,6 +43,7 @@ def test_a_nan_among_the_derivatives(form):
     assert found.band(X[:1])[1] == pytest.approx(float(found.stderr[0]), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rounded", [np.float32, lambda a: a.round(5), lambda a: a.round(3), lambda a: a.round(1)]
 )

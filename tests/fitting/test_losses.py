@@ -194,6 +194,7 @@ def test_bad_input(change, words):
         jaxde.fit(**{"model": decay, "x": X, "y": CLEAN, "bounds": BOUNDS} | change)
 
 
+@pytest.mark.slow
 def test_an_easy_fit_needs_no_search_and_options_keep_their_meaning():
     y = measured("linear", 0)
     found = jaxde.fit(decay, X, y, BOUNDS)

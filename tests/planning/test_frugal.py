@@ -23,6 +23,7 @@ def search(fun=ellipsoid, **options):
     return jaxde.minimize(jaxde.host(fun), CUBE, **{"max_evals": 400, **options})
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_bowl_also_with_four_digits():
     assert search().fun < 1e-6
     assert search(lambda x: float(f"{ellipsoid(x):.4g}")).fun < 1e-3

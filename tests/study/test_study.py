@@ -307,6 +307,7 @@ def test_the_origin_bias_check_exposes_addsde():
     assert [(row[0], row[-1]) for row in rows] == [("de", "no"), ("addsde", "biased")]
 
 
+@pytest.mark.slow
 def test_cells_of_an_earlier_version_of_a_method_are_named(tmp_path, monkeypatch):
     def report():
         return str(jaxde.study.compare("de", "sphere", dim=2, runs=2, max_evals=200, out=tmp_path))
