@@ -86,10 +86,12 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
 
 
 def take_of_two(first: T, second: T, index: Array, count: Array) -> T:
-    """``first``, whose leading ``count`` rows are taken from both, laid alternately row by row."""
+    """``first``, whose leading ``count`` rows are taken from both, laid end to end."""
+    n = len(jax.tree.leaves(first)[0])
 
     def taken(index: Array) -> T:
-        return select(index & 1 == 0, take(first, index >> 1), take(second, index >> 1))
+        row = jnp.where(index < n, index, index - n)
+        return select(index < n, take(first, row), take(second, row))
 
     if has_cheap_branches():  # a gather would move every row, one number at a time
         return for_each(count, lambda row, tree: put(tree, row, taken(take(index, row))), first)

@@ -40,9 +40,13 @@ def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Array
 
 def _merged(top: Population, others: Population, size: Array) -> Population:
     """The best of both in order, where only the first ``size`` rows of each are alive."""
-    both = jax.tree.map(lambda *pair: jnp.stack(pair, 1).ravel(), top.fitness, others.fitness)
-    order = argsort(*both._keys, count=2 * size)[: len(top.x)]
-    return Population(take_of_two(top.x, others.x, order, size), both[order])
+    n, place = len(top.x), rows(2 * len(top.x))
+    # The live rows lead, so that the sort may skip the rest. Those of `top` win ties.
+    source = jnp.where(place < size, place, jnp.minimum(place - size, n - 1) + n)
+    both = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
+    both = barrier(both[source].only(place < 2 * size))
+    order = argsort(*both._keys, count=2 * size)[:n]
+    return Population(take_of_two(top.x, others.x, take(source, order), size), both[order])
 
 
 class Fronts(NamedTuple):
