@@ -85,17 +85,17 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
 
 
-def take_of_two(first: T, second: T, index: Array, count: Array) -> T:
-    """``first``, whose leading ``count`` rows are taken from both, laid end to end."""
-    n = len(jax.tree.leaves(first)[0])
+def take_of_two(first: Array, second: Array, index: Array) -> Array:
+    """As many rows as ``first`` has, from both laid end to end."""
+    n = len(first)
 
-    def taken(index: Array) -> T:
+    def taken(index: Array) -> Array:
         row = jnp.where(index < n, index, index - n)
         return select(index < n, take(first, row), take(second, row))
 
     if has_cheap_branches():  # a gather would move every row, one number at a time
-        return for_each(count, lambda row, tree: put(tree, row, taken(take(index, row))), first)
-    return select(rows(len(index)) < count, taken(index), first)
+        return for_each(n, lambda row, found: put(found, row, taken(take(index, row))), first)
+    return taken(index)
 
 
 def put_leading(array: Array, part: Array) -> Array:

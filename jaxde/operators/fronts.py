@@ -46,7 +46,10 @@ def _merged(top: Population, others: Population, size: Array) -> Population:
     both = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
     both = barrier(both[source].only(place < 2 * size))
     order = argsort(*both._keys, count=2 * size)[:n]
-    return Population(take_of_two(top.x, others.x, take(source, order), size), both[order])
+    # The dead rows, which a result's population shows too, move down behind those that drop out.
+    ranked = size + jnp.sum(others.fitness < others.fitness.only(False), dtype=jnp.int32)
+    source = jnp.where(place[:n] < ranked, take(source, order), place[:n] - ranked + size)
+    return Population(take_of_two(top.x, others.x, barrier(source)), both[order])
 
 
 class Fronts(NamedTuple):
