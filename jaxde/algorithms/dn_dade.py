@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, number
+from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import rows
 from jaxde.numerics.sums import mean_square, weighted_mean
 from jaxde.operators import binomial, distinct, mutate, take
@@ -69,7 +70,8 @@ class DnDADE(Algorithm):
 
     def _mutants(self, population: Population, F: Array, ctx: Context) -> Array:
         x, n = population.x, len(population.x)
-        elite = take(population.fitness.order(), ctx.rng.integers(n, self._dn(n, ctx.progress)))
+        ranks = barrier(ctx.rng.integers(n, self._dn(n, ctx.progress)))
+        elite = take(population.fitness.order(), ranks)
         r1, r2 = distinct(ctx.rng, n, 2, avoid=[rows(n), elite])
         return towards(x, take(x, elite), take(x, r1), take(x, r2), F)
 

@@ -68,7 +68,7 @@ class RDEx(LSRTDE):
 
         elite = jnp.maximum(2, jnp.floor(0.17 * size * (1 - ctx.progress / 2))).astype(jnp.int32)
         pbest = redrawn(lambda shape: rank(shape, elite), target, size=elite)
-        r1 = redrawn(lambda shape: take(order, rank(shape, size)), pbest, size=size)
+        r1 = redrawn(lambda shape: rank(shape, size), pbest, size=size, order=order)
         r2 = redrawn(lambda shape: rank(shape, size), pbest, r1, size=size)
         slots = jnp.pad(state.memory.slots, ((0, 1), (0, 0)), constant_values=0.9)
         centre, mean = state.memory._replace(slots=slots).recall(rng, n)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.core.fitness import Fitness, Objectives, Population
@@ -102,3 +103,10 @@ def meets(state: State, value: Array) -> Array:
 
 
 Asked = Ticket  # the name in a pickled state of a `Solver`
+
+
+def carrier(state: State) -> np.dtype:
+    """The type in which whole numbers are joined: that of the floats, if it holds them exactly."""
+    own = [leaf.dtype for leaf in jax.tree.leaves(state.algorithm)]
+    wide = any(dtype in (np.int64, np.uint64) for dtype in own)  # such as a user's hash
+    return state.best.x.dtype if state.best.x.dtype == np.float64 and not wide else state.nfev.dtype

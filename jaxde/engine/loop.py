@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxde.backend import kernels, layout
 from jaxde.core.result import Status
 from jaxde.engine import steps
-from jaxde.engine.job import Job, State
+from jaxde.engine.job import Job, State, carrier
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.numerics.control import BLOCK
@@ -71,20 +71,13 @@ def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
 
 def _packed_loop(going: Going, body: Callable[[State], State], state: State) -> State:
     """With fewer arrays a CPU has fewer operations ready at once, and keeps them on one thread."""
-    packing = Packing(state, _JOINED, _carrier(state))
+    packing = Packing(state, _JOINED, carrier(state))
     packed = lax.while_loop(
         lambda packed: going(packing.unpack(packed)),
         lambda packed: packing.pack(body(packing.unpack(packed))),
         packing.pack(state),
     )
     return packing.unpack(packed)
-
-
-def _carrier(state: State) -> np.dtype:
-    """The type in which whole numbers are joined: that of the floats, if it holds them exactly."""
-    own = [leaf.dtype for leaf in jax.tree.leaves(state.algorithm)]
-    wide = any(dtype in (np.int64, np.uint64) for dtype in own)  # such as a user's hash
-    return state.best.x.dtype if state.best.x.dtype == np.float64 and not wide else state.nfev.dtype
 
 
 def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool) -> State:
@@ -95,7 +88,7 @@ def _in_lock_step(job: Job, step: Step, going: Going, state: State, fresh: bool)
     phases = steps.phases(job)
 
     def repeated(fun: Callable[[State], State], times: int, state: State) -> State:
-        packing = Packing(state, max(_LAUNCHED, job.space.dim), _carrier(state))
+        packing = Packing(state, max(_LAUNCHED, job.space.dim), carrier(state))
 
         def body(packed: list[Array], _: None) -> tuple[list[Array], None]:
             return packing.pack(fun(packing.unpack(packed))), None

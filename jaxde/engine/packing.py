@@ -11,14 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+
+
+def _as_bits(dtype: np.dtype, carrier: np.dtype) -> bool:
+    return dtype.kind == "f" and carrier.kind == "i" and dtype.itemsize == carrier.itemsize
 
 
 class Packing:
     """Turns pytrees like ``example`` into a short list of arrays, and back.
 
     The leaves of each dtype with up to ``small`` entries are joined along their last axis; with
-    ``carrier``, integers and booleans of all types travel as that one. The others follow, in order.
+    ``carrier``, integers and booleans of all types travel as that one, and so do the bits of floats
+    that it fits. The others follow, in order.
     """
 
     def __init__(self, example: Any, small: int, carrier: np.dtype | None = None) -> None:
@@ -29,8 +33,10 @@ class Packing:
         groups: dict[Any, list[tuple[int, int]]] = {}
         for index, kind in enumerate(kinds):
             if isinstance(kind.dtype, np.dtype) and 0 < (size := math.prod(kind.shape)) <= small:
-                dtype = carrier if carrier is not None and kind.dtype.kind in "biu" else kind.dtype
-                groups.setdefault(dtype, []).append((index, size))
+                fits = carrier is not None and (
+                    kind.dtype.kind in "biu" or _as_bits(kind.dtype, carrier)
+                )
+                groups.setdefault(carrier if fits else kind.dtype, []).append((index, size))
         self._carriers = list(groups)
         self._groups = list(groups.values())
         self._others = sorted(
@@ -61,8 +67,10 @@ class Packing:
         """With ``xp`` NumPy or JAX's. The leaves may have further leading axes."""
         leaves = jax.tree.leaves(tree)
 
-        def flat(index: int, size: int, dtype: DTypeLike) -> Any:
-            leaf = xp.asarray(leaves[index]).astype(dtype, copy=False)
+        def flat(index: int, size: int, dtype: np.dtype) -> Any:
+            leaf = xp.asarray(leaves[index])
+            bits = _as_bits(own := self._dtypes[index], dtype)
+            leaf = leaf.astype(own).view(dtype) if bits else leaf.astype(dtype, copy=False)
             return leaf.reshape(*leaf.shape[: leaf.ndim - len(self._shapes[index])], size)
 
         joined = [
@@ -78,7 +86,8 @@ class Packing:
             start, leading = 0, array.shape[:-1]
             for index, size in group:
                 part, dtype = array[..., start : start + size], self._dtypes[index]
-                part = part if part.dtype == dtype else part.astype(dtype)
+                if part.dtype != dtype:
+                    part = part.view(dtype) if _as_bits(dtype, part.dtype) else part.astype(dtype)
                 leaves[index] = part.reshape(leading + self._shapes[index])
                 start += size
         return self._structure.unflatten([leaves[index] for index in range(len(leaves))])

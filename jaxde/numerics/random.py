@@ -61,19 +61,23 @@ class Stream:
 
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform 32-bit words, to be read from the top."""
+        return self._words_of(shape, 32)
+
+    def _words_of(self, shape: Shape, width: int) -> Array:
         shape = (shape,) if isinstance(shape, int) else shape
         self._draws += 1
         digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
         offset, salt = np.frombuffer(digest[:8], "<u4")
         counter = lax.iota(jnp.uint32, math.prod(shape))
         words = _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+        if width < 32:
+            words = lax.shift_right_logical(words, np.uint32(32 - width))
         # Fused into a loop over short rows of float64, the hash would fill half of each vector.
-        return (barrier(words) if len(shape) > 1 and layout.current().tuned else words).reshape(
-            shape
-        )
+        apart = len(shape) > 1 and layout.current().tuned
+        return (barrier(words) if apart else words).reshape(shape)
 
     def _top(self, shape: Shape, width: int) -> Array:
-        return lax.shift_right_logical(self.bits(shape), np.uint32(32 - width)).astype(jnp.int32)
+        return self._words_of(shape, width).astype(jnp.int32)
 
     def _unit(self, shape: Shape, dtype: DTypeLike) -> Array:
         width = 31 if dtype == np.float64 else 23

@@ -1,5 +1,6 @@
 """Choosing, reading and writing the rows of arrays, and of pytrees of them."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -40,12 +41,33 @@ def take(tree: T, index: Array | int | slice | None) -> T:
     >>> jaxde.operators.take(jnp.arange(5) * 10, jnp.array([3, 0])).tolist()
     [30, 0]
     """
+    if layout.current().cpu and isinstance(index, Array) and index.dtype.kind == "i":
+        return jax.tree.map(functools.partial(_gathered, index=_unsigned(index)), tree)
     return jax.tree.map(
         lambda leaf: (
             jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         ),
         tree,
     )
+
+
+def _unsigned(index: ArrayLike) -> Array:
+    """XLA clamps every index, and such a one only from above."""
+    return lax.convert_element_type(index, jnp.uint32)
+
+
+def _gathered(leaf: Array, index: Array) -> Array:
+    if not index.ndim:
+        return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+    within = tuple(range(index.ndim, index.ndim + jnp.ndim(leaf) - 1))
+    axes, sizes = lax.GatherDimensionNumbers(within, (0,), (0,)), (1, *jnp.shape(leaf)[1:])
+    return lax.gather(leaf, lax.expand_dims(index, [-1]), axes, sizes, mode="promise_in_bounds")
+
+
+def window(tree: T, start: Array | int, n: int) -> T:
+    """So many rows of every leaf, which must be there."""
+    cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf: cut(leaf, start, n), tree)
 
 
 def put(tree: T, index: ArrayLike, row: Any) -> T:
@@ -58,24 +80,30 @@ def put(tree: T, index: ArrayLike, row: Any) -> T:
         )
     return jax.tree.map(
         lambda leaf, new: jax.lax.dynamic_update_index_in_dim(
-            leaf, jnp.asarray(new, leaf.dtype), index, 0, allow_negative_indices=False
+            leaf, jnp.asarray(new, leaf.dtype), _unsigned(index), 0, allow_negative_indices=False
         ),
         tree,
         row,
     )
 
 
+def listed(marked: Array, items: Array) -> tuple[Array, Array]:
+    """The marked items, moved to the front in their order, and their number. For one CPU run."""
+
+    def note(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        return put(found[0], found[1], take(items, row)), found[1] + take(marked, row)
+
+    return for_each(len(items), note, (jnp.zeros_like(items), jnp.int32(0)))
+
+
 def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     """Write the chosen rows of ``new`` to their places. Of two with one place, the later stays."""
     if layout.current().fused:
 
-        def listed(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            return put(found[0], found[1], row), found[1] + take(chosen, row)
-
         def one(k: Array, tree: T) -> T:
             return put(tree, take(places, row := take(writers, k)), take(new, row))
 
-        writers, count = for_each(len(places), listed, (rows(len(places)), jnp.int32(0)))
+        writers, count = listed(chosen, rows(len(places)))
         return for_each(count, one, tree)
     n, writers = len(jax.tree.leaves(tree)[0]), jnp.where(chosen, rows(len(places)), -1)
     if n * len(places) <= _MOST_COMPARED:

@@ -1,16 +1,21 @@
 """Ranking floats: lowest first, NaN last, and equals in their order."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout
-from jaxde.numerics.control import for_each
-from jaxde.numerics.rows import put, take
+from jaxde.numerics.control import barrier, for_each, when
+from jaxde.numerics.rows import listed, put, take
+
+Keys = tuple[Array, ...]
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
 _MOST_IN_KERNEL = 1024  # the same on a CPU
 _FEW = 32  # for which counting also compiles sooner
 _AT_ONCE = 4
+_UNROLLED = 8
 
 
 def _precedes(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
@@ -25,11 +30,13 @@ def argmin(*keys: Array) -> Array:
     """The index of the first by these keys, of which the earlier ones count most."""
     n = len(keys[0])
     index = lax.iota(jnp.int32, n)
-    if layout.current().lock_step:  # one launch
+    if layout.current().lock_step:  # one launch, or none
 
         def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
             return tuple(lax.select(_precedes(a, b), x, y) for x, y in zip(a, b, strict=True))
 
+        if n <= _UNROLLED:
+            return functools.reduce(lesser, (take((*keys, index), k) for k in range(n)))[-1]
         last = (*(jnp.full((), jnp.nan, key.dtype) for key in keys), jnp.int32(n))
         return lax.reduce((*lax.stop_gradient(keys), index), last, lesser, (0,))[-1]
     left = jnp.ones(n, bool)
@@ -63,6 +70,33 @@ def argsort(*keys: Array, count: Array | None = None) -> Array:
     if layout.current().cpu:
         return _packed(*keys, count=count)
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
+
+
+def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Array:
+    """The leading half of the order of both, laid end to end.
+
+    Of ``second`` only the ``counted`` take part, and its ``order`` is known. ``first`` is seldom
+    out of order, so a CPU walks along the two.
+    """
+    n = len(order)
+    if not layout.current().cpu:
+        worst = [*[jnp.inf] * (len(first) - 1), jnp.nan]
+        pairs = zip(first, second, worst, strict=True)
+        return argsort(*(jnp.concatenate([a, jnp.where(counted, b, w)]) for a, b, w in pairs))[:n]
+    index = lax.iota(jnp.int32, n)
+    own = *first, index
+    mixed = _precedes(take(own, slice(1, None)), take(own, slice(-1))).any()
+    ahead = when(mixed, lambda _: argsort(*first), index)
+    behind, count = listed(take(counted, order), order)
+    a, b = barrier((take(first, ahead), take(second, behind)))
+
+    def step(place: Array, walked: tuple[Array, Array]) -> tuple[Array, Array]:
+        source, j = walked
+        wins = (j < count) & _precedes((*take(b, j), place), (*take(a, place - j), place))
+        row = lax.select(wins, take(behind, j) + n, take(ahead, place - j))
+        return put(source, place, row), j + wins
+
+    return for_each(n, step, (index, jnp.int32(0)))[0]
 
 
 def inverse(places: Array, count: Array | None = None) -> Array:
@@ -143,14 +177,13 @@ def _by_counting(key: Array, count: Array | None, ties: bool = False) -> Array:
     """The order of integers, with no call of XLA's sort, which would end the kernel."""
     n, width = len(key), _AT_ONCE if layout.current().tuned else 1
     others = lax.pad(key, key.dtype.type(jnp.iinfo(key.dtype).max), [(0, -n % width, 0)])
-    index, real = lax.iota(jnp.int32, n), jnp.dtype(f"float{8 * key.dtype.itemsize}")
+    index = lax.iota(jnp.int32, n)
 
     def counted(turn: Array, places: Array) -> Array:
         for place in (turn * width + k for k in range(width)):
             limit = key + (place < index).astype(key.dtype) if ties else key
-            # In floats this is one masked addition.
-            places = lax.select(take(others, place) < limit, places + 1, places)
+            places += (take(others, place) < limit).astype(key.dtype)
         return places
 
     turns = ((n if count is None else count) + width - 1) // width
-    return inverse(for_each(turns, counted, jnp.zeros(n, real)).astype(jnp.int32), count)
+    return inverse(for_each(turns, counted, jnp.zeros_like(key)).astype(jnp.int32), count)

@@ -12,12 +12,15 @@ from jaxde.numerics.control import barrier
 
 _SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
 _AT_ONCE = 8  # terms of a product in one pass
-_FOLDS = 6
+_FEW_ROWS = 2
+_FOLDS = 12
 
 
 def product(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision. A small one stays within its kernel."""
     now = layout.current()
+    if now.lock_step and len(a) <= _FEW_ROWS:  # a library call would not fuse
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
     if not now.fused or a.size * b.shape[1] > _SMALL_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
 
@@ -48,25 +51,16 @@ def cholesky(matrix: Array) -> Array:
 
 def any_outside(x: Array, lower: Array, upper: Array) -> Array:
     """Whether some entry of a matrix is NaN, or beyond the limits of its column."""
-
-    def fails(parts: list[Array], lower: Array, upper: Array) -> Array:
-        sound = functools.reduce(lax.bitwise_and, [(a >= lower) & (a <= upper) for a in parts])
-        return barrier((~sound).astype(x.dtype)).sum() > 0  # a float sum vectorises
-
-    def folded(x: Array, *limits: Array) -> Array:
-        # Rows are laid over each other first: summing each short row costs more than testing it.
-        height = -(-len(x) // _FOLDS)
-        starts = sorted({min(start, len(x) - height) for start in range(0, len(x), height)})
-        return fails([x[i : i + height] for i in starts], *limits)
-
-    if not layout.current().tuned:
-        return fails([x], lower, upper)
-    if not layout.current().fused:
-        return folded(x, lower, upper)
-    # Where all variables have one range, no row leaves a remainder to scalar code.
-    alike = jnp.all((lower == lower[0]) & (upper == upper[0]))
-    flat = functools.partial(folded, x.ravel(), lower[0], upper[0])
-    return lax.cond(alike, flat, functools.partial(folded, x, lower, upper))
+    (n, dim), parts = x.shape, [x]
+    if layout.current().tuned:
+        # Blocks of rows are laid over each other first, since summing costs more than testing.
+        # They are flat, so that no row leaves a remainder to scalar code.
+        height = -(-n // _FOLDS)
+        starts = sorted({min(start, n - height) for start in range(0, n, height)})
+        parts = [x.ravel()[start * dim : (start + height) * dim] for start in starts]
+        lower, upper = barrier(tuple(jnp.tile(limit, height) for limit in (lower, upper)))
+    sound = functools.reduce(lax.bitwise_and, [(a >= lower) & (a <= upper) for a in parts])
+    return barrier((~sound).astype(x.dtype)).reshape(-1, dim).sum() > 0  # a float sum vectorises
 
 
 def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0) -> Array:

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
-from jaxde.numerics.rows import put, rows, select
+from jaxde.numerics.rows import put, rows, select, take
 from jaxde.numerics.sums import ratio, weighted_mean
 
 TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
@@ -84,7 +84,7 @@ class Memory(NamedTuple):
 
     def recall(self, rng: Stream, n: int) -> Array:
         """A uniform slot for each of ``n`` members, as one row per parameter."""
-        return self.slots[rng.integers(n, len(self.slots))].T
+        return take(self.slots, barrier(rng.integers(n, len(self.slots)))).T
 
     def pinned(self, value: float) -> Self:
         """The memory with its last slot reading ``value``."""

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import blend, rows
 from jaxde.operators.mutation import column
@@ -14,7 +15,7 @@ def binomial_mask(rng: Stream, shape: tuple[int, ...], CR: Array | float) -> Arr
     """Each coordinate with chance CR, and one uniform coordinate for certain."""
     n, dim = shape
     forced = column(rng.integers(n, dim))
-    return rng.bernoulli(shape, jnp.reshape(CR, (-1, 1))) | (rows(dim)[None] == forced)
+    return rng.bernoulli(shape, jnp.reshape(CR, (-1, 1))) | (barrier(rows(dim))[None] == forced)
 
 
 def exponential_mask(rng: Stream, shape: tuple[int, ...], CR: Array | float) -> Array:

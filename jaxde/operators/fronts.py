@@ -14,7 +14,7 @@ from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier, when
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import put_rows, rows, take, take_of_two
-from jaxde.numerics.sorting import argsort, inverse, ranks_from, running_count
+from jaxde.numerics.sorting import argsort, inverse, merged_order, ranks_from, running_count
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct
 from jaxde.operators.survival import trimmed
@@ -22,34 +22,36 @@ from jaxde.operators.survival import trimmed
 _DRAWS = 4
 
 
-def redrawn(draw: Callable[[tuple[int, int]], Array], *taken: Array, size: Array | int) -> Array:
+def redrawn(
+    draw: Callable[[tuple[int, int]], Array],
+    *taken: Array,
+    size: Array | int,
+    order: Array | None = None,
+) -> Array:
     """Indices from ``draw(shape)``, drawn again where they hit a taken one.
 
-    The rare leftover steps to a neighbour.
+    With an ``order`` it draws places in that. The rare leftover steps to a neighbour.
     """
 
     def unless_taken(index: Array, other: Array) -> Array:
         return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
 
-    draws = barrier(draw((len(taken[0]), _DRAWS)))
-    index = functools.reduce(unless_taken, draws.T)
+    draws = barrier(draw((len(taken[0]), _DRAWS))).T
+    index = functools.reduce(unless_taken, (a if order is None else take(order, a) for a in draws))
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
     return barrier(index)
 
 
-def _merged(top: Population, others: Population, size: Array) -> Population:
-    """The best of both in order, where only the first ``size`` rows of each are alive."""
-    n, place = len(top.x), rows(2 * len(top.x))
-    # The live rows lead, so that the sort may skip the rest. Those of `top` win ties.
-    source = jnp.where(place < size, place, jnp.minimum(place - size, n - 1) + n)
-    both = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
-    both = barrier(both[source].only(place < 2 * size))
-    order = argsort(*both._keys, count=2 * size)[:n]
-    # The dead rows, which a result's population shows too, move down behind those that drop out.
-    ranked = size + jnp.sum(others.fitness < others.fitness.only(False), dtype=jnp.int32)
-    source = jnp.where(place[:n] < ranked, take(source, order), place[:n] - ranked + size)
-    return Population(take_of_two(top.x, others.x, barrier(source)), both[order])
+def _merged(top: Population, others: Population, order: Array) -> Population:
+    """The best of both in order, given that of ``others``. Those of ``top`` win ties.
+
+    The dead rows of ``top``, which a result's population shows too, move down like the rest.
+    """
+    counted = others.fitness < others.fitness.only(False)
+    source = barrier(merged_order(top.fitness._keys, others.fitness._keys, order, counted))
+    fitness = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
+    return Population(take_of_two(top.x, others.x, source), fitness[source])
 
 
 class Fronts(NamedTuple):
@@ -80,20 +82,25 @@ class Fronts(NamedTuple):
         def by_rank(shape: Any) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
             share = rng.exponential(shape).ravel() / 3
             rank = jnp.minimum((share - jnp.floor(share)) * size, size - 1)
-            # Fused with the look-up, the logarithms would be taken one by one.
-            return take(self.order, barrier(rank.astype(jnp.int32)).reshape(shape))
+            return barrier(rank.astype(jnp.int32)).reshape(shape)  # flat, the logarithms vectorise
 
-        r1 = redrawn(by_rank, pbest, size=size)
+        r1 = redrawn(by_rank, pbest, size=size, order=self.order)
         (r2,) = distinct(rng, n, 1, size, avoid=[pbest, r1])
         F = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(n), 0, 1)
         return target, pbest, r1, r2, F, draw_cr(rng, n, CR, 0.05)
 
     def admit(
-        self, trials: Population, target: Array, notes: Notes, count: Array | int, size: Array
+        self,
+        trials: Population,
+        target: Array,
+        notes: Notes,
+        count: Array | int,
+        size: Array,
+        first: Array | int = 0,
     ) -> Self:
-        """Judge the first ``count`` trials, and write the successes round the ring."""
-        rivals = self.newest.fitness[target]
-        won = (trials.fitness <= rivals) & (rows(len(target)) < count)
+        """Judge ``count`` trials from row ``first`` on, and write the successes round the ring."""
+        rivals, row = self.newest.fitness[target], rows(len(target)) - first
+        won = (trials.fitness <= rivals) & (row >= 0) & (row < count)
         notes = jnp.stack([rivals.gain(trials.fitness), *notes], axis=1, dtype=self.notes.dtype)
         wins = running_count(won)
         places = lax.rem(self.pointer + wins + size - 1, size)
@@ -110,8 +117,9 @@ class Fronts(NamedTuple):
         n, zero = len(top.x), jnp.int32(0)
         behind = self.pointer - 1 - rows(n)
         fresh = (jnp.where(behind < 0, behind + size, behind) < self.wins) & (rows(n) < size)
-        top = _merged(top, self.newest.replace(fitness=self.newest.fitness.only(fresh)), size)
         order = argsort(*self.newest.fitness._keys, count=size)
+        top = _merged(top, self.newest.replace(fitness=self.newest.fitness.only(fresh)), order)
+        top, newest = barrier((top, self.newest))  # or the ring is copied, since it changes next
 
         def shrunk(ring: tuple[Population, Array]) -> tuple[Population, Array]:
             """The ring loses its worst rows, and keeps its order."""
@@ -120,7 +128,7 @@ class Fronts(NamedTuple):
             places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
             return trimmed(ring[0][inverse(places)], new_size), take(places, ring[1])
 
-        newest, order = when(new_size < size, shrunk, (self.newest, order))
+        newest, order = when(new_size < size, shrunk, (newest, order))
         rate = (self.wins / self.tried).astype(top.x.dtype)
         pointer = lax.rem(self.pointer, new_size)
         closed = type(self)(newest, pointer, rate, order, self.notes, zero, zero)

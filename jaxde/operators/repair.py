@@ -33,10 +33,10 @@ def repair(rule: str, rng: Stream, space: Space, x: Array, parents: Array | None
             bounded = jnp.isfinite(space.upper - space.lower)
             low, high = jnp.where(bounded, lower, space.low), jnp.where(bounded, upper, space.high)
             moved = rng.uniform(x.shape, low, high)
-        else:
-            width, excess = upper - lower, jnp.abs(x - passed(x))
-            depth = jnp.abs(excess - 2 * width * jnp.round(excess * (0.5 / width)))
-            moved = passed(x) + jnp.where(x < lower, depth, -depth)
+            return jnp.where(inside(x), x, jnp.where(moved < upper, moved, upper))
+        width, excess = upper - lower, jnp.abs(x - passed(x))
+        depth = jnp.abs(excess - 2 * width * jnp.round(excess * (0.5 / width)))
+        moved = passed(x) + jnp.where(x < lower, depth, -depth)
         # Rounding can overshoot, and reflection gives NaN for a fixed variable.
         return jnp.where(inside(x), x, jnp.where(inside(moved), moved, passed(x)))
 

@@ -12,7 +12,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
 from jaxde.core.types import Notes
 from jaxde.numerics.control import when
-from jaxde.numerics.rows import rows, select
+from jaxde.numerics.rows import rows, select, take
 from jaxde.operators.adaptation import Memory
 from jaxde.operators.fronts import Fronts
 
@@ -42,15 +42,16 @@ class Evolution(NamedTuple):
         """``n`` trials."""
         return _METHOD.trials(self, n, ctx)
 
-    def tell(self, trials: Population, notes: Notes, cost: Array, ctx: Context) -> Self:
-        """Given the share of the budget that the batch cost."""
-        n, (target, made) = len(trials.x), notes
+    def tell(self, turn: Turn, notes: Notes, ctx: Context) -> Self:
+        """Its trials stay in their rows of the batch. The notes move, which costs less."""
+        n, trials = len(notes[0]), turn.trials
+        target, made = take(notes, jnp.clip(rows(len(trials.x)) - turn.offset, 0, n - 1))
         # While it fills, the ring's last row is still the worst possible.
         target = jnp.where(self.filling, self.size - 1, target)
         count = jnp.minimum(n, self.size - jnp.where(self.filling, self.fronts.tried, -n))
-        fronts = self.fronts.admit(trials, target, made, count, self.size)
+        fronts = self.fronts.admit(trials, target, made, count, self.size, turn.offset)
         due = fronts.tried + jnp.where(self.filling, 0, n // 2) >= self.size
-        told = self._replace(fronts=fronts, spent=self.spent + cost)
+        told = self._replace(fronts=fronts, spent=self.spent + turn.cost)
         return when(due, lambda told: told._closed(n, ctx), told)
 
     def _closed(self, n: int, ctx: Context) -> Self:
@@ -92,7 +93,7 @@ class EvolutionSearch(Search):
 
     def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
         def tell(de: Evolution) -> Evolution:
-            return de.tell(turn.own, turn.notes[self.field], turn.cost, ctx)
+            return de.tell(turn, turn.notes[self.field], ctx)
 
         return state._replace(evolution=when(state.search == DE, tell, state.evolution))
 

@@ -31,7 +31,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
 from jaxde.local.searches import Local
 from jaxde.numerics.control import barrier, choose, either
-from jaxde.numerics.rows import rows, select, take
+from jaxde.numerics.rows import rows, select, window
 from jaxde.operators.magnitude import sample_by_magnitude
 
 SEARCHES: tuple[type[Search], ...]
@@ -137,22 +137,20 @@ class Portfolio(Algorithm):
         before, leader = ctx.best, trials.fitness.argbest()
         best = select(trials.fitness[leader] < before.fitness, trials[leader], before)
         ctx = ctx._replace(best=barrier(best))
-        offset = jnp.where(state.sloped, extra, 0) if (extra := self.extra_rows) else 0
-        parts = [functools.partial(take, trials, slice(k, k + self.width)) for k in (extra, 0)]
-        own = choose(state.sloped, *parts) if extra else parts[0]()
-        turn = Turn(trials, own, notes, ctx.progress - state.clock, before.fitness, leader)
-        state = self._charged(state, turn, offset)._replace(clock=ctx.progress)
+        offset = state.sloped * np.int32(self.extra_rows) if self.extra_rows else 0
+        own, cost = window(trials.fitness, offset, self.width), ctx.progress - state.clock
+        turn = Turn(trials, offset, own, notes, cost, before.fitness, leader)
+        state = self._charged(state, turn)._replace(clock=ctx.progress)
         for search in self._searches:
             state = search.absorb(state, turn, ctx)
         settled = state.settled | (state.evolution or state.classic).filling
         return self._scheduled(state._replace(settled=settled), ctx)
 
-    def _charged(self, state: State, turn: Turn, extra: ArrayLike) -> State:
+    def _charged(self, state: State, turn: Turn) -> State:
         """With the batch entered in the accounts. A descent's row costs twice, for its gradient."""
-        mine, top = state.search == ACCOUNTS, turn.own.fitness[turn.own.fitness.argbest()][None]
-        theirs = (
-            turn.cost * jnp.asarray(2 * extra, turn.cost.dtype) / (self.width + 2 * self.extra_rows)
-        )
+        mine, top = state.search == ACCOUNTS, turn.fitness[turn.fitness.argbest()][None]
+        joined = jnp.asarray(2 * turn.offset, turn.cost.dtype)
+        theirs = turn.cost * joined / (self.width + 2 * self.extra_rows)
         spent = state.spent + jnp.where(mine, turn.cost - theirs, 0)
         return state._replace(
             spent=spent + jnp.where(ACCOUNTS == DESCENT, theirs, 0),

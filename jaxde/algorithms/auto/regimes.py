@@ -56,14 +56,15 @@ class StrategySearch(Search):
         return state.strategy.ask(self.plan.width, ctx)
 
     def blank_notes(self, ctx: Context) -> object:
-        return (jnp.zeros((self.plan.width, ctx.space.dim), ctx.space.dtype),) * 2
+        shape = self.plan.width, ctx.space.dim  # two alike would be made, and then copied
+        return jnp.zeros(shape, ctx.space.dtype), jnp.ones(shape, ctx.space.dtype)
 
     def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
         patient = (state.regime == SMALL) & (state.runs[SMALL].astype(jnp.int32) & 3 == 1)
         haste = 0 if self.plan.noisy else jnp.where(patient, _PATIENT_HASTE, _HASTE)
 
         def tell(strategy: Strategy) -> Strategy:
-            return strategy.tell(turn.own.fitness, turn.notes[self.field], haste, ctx)
+            return strategy.tell(turn.fitness, turn.notes[self.field], haste, ctx)
 
         strategy = when(state.search == state.regime, tell, state.strategy)
         return state._replace(strategy=strategy if self.plan.noisy else strategy.narrowed())

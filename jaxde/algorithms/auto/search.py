@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxde.algorithms.auto.schedule import Claims
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
+from jaxde.numerics.rows import window
 
 if TYPE_CHECKING:
     from jaxde.algorithms.auto.portfolio import Portfolio
@@ -37,11 +38,17 @@ class Turn(NamedTuple):
     """A batch that has been evaluated."""
 
     trials: Population  # all of it
-    own: Population  # the rows of the search whose turn it was
+    offset: Array | int  # where the rows of the search whose turn it was begin
+    fitness: Fitness  # theirs
     notes: dict[str, Any]  # of each search's batch, by its field
     cost: Array  # as a share of the budget
     before: Fitness  # the best until now
     leader: Array  # the best row
+
+    @property
+    def own(self) -> Population:
+        """Those rows."""
+        return Population(window(self.trials.x, self.offset, len(self.fitness.value)), self.fitness)
 
 
 class Search:

@@ -77,7 +77,7 @@ class NaturalSearch(Search):
 
         def tell(run: Run) -> Run:
             # The mean took the place of one sample. That counts as equal to its mirror image.
-            due, fitness = run.waited >= BETWEEN_MEANS, turn.own.fitness
+            due, fitness = run.waited >= BETWEEN_MEANS, turn.fitness
             fitness = put(fitness, 0, fitness[jnp.where(due, -(-self.plan.width // 2), 0)])
             natural = run.natural.tell(fitness, turn.notes[self.field], ctx)
             natural = natural._replace(sigma=self._cooled(run.natural, natural, turn.cost, ctx))
