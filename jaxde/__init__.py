@@ -8,7 +8,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxde import _flax, _moved, algorithms, operators
-from jaxde.campaigns.campaign import Campaign
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.front import Front
 from jaxde.core.protocol import Algorithm, Batch, Context
@@ -26,6 +25,7 @@ from jaxde.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from jaxde import compat, problems, study
+    from jaxde.campaigns.campaign import Campaign
 
 __version__ = "0.2.0"
 
@@ -65,4 +65,6 @@ _flax.install()
 def __getattr__(name: str) -> Any:
     if name in ("compat", "problems", "study"):  # slow to import
         return importlib.import_module(f"jaxde.{name}")
+    if name == "Campaign":
+        return importlib.import_module("jaxde.campaigns.campaign").Campaign
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")

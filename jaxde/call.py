@@ -15,7 +15,6 @@ from jaxde.backend.identity import Same
 from jaxde.backend.layout import default_device
 from jaxde.backend.settings import Settings, exact_device, shielded
 from jaxde.backend.tracing import is_traced, is_transformed
-from jaxde.campaigns import asynchronous
 from jaxde.core import arrays, checks
 from jaxde.core.front import trimmed
 from jaxde.core.inputs import materialised
@@ -132,6 +131,8 @@ def searched(
                     evaluator = evaluator.with_objectives(several.count)
                     origin = origin._replace(objectives=several.described())
                 if getattr(called[0], "asynchronous", False):
+                    from jaxde.campaigns import asynchronous  # slow to import
+
                     given = job, evaluator, origin.domain, seed, watch
                     result = asynchronous.search(*given, {**options, "runs": runs, "jit": embedded})
                 else:

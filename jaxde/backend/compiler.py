@@ -10,7 +10,8 @@ from typing import Any
 import jax
 
 from jaxde.backend import layout
-from jaxde.backend.jaxprs import equations, has_long_sums
+from jaxde.backend.fallback import or_plain
+from jaxde.backend.jaxprs import has_long_sums, length
 from jaxde.backend.layout import Layout
 
 _MOST_UNROLLED = 1800  # equations; a longer program only gets slower by unrolling its loops
@@ -35,6 +36,14 @@ def _setting(name: str, value: object) -> contextlib.AbstractContextManager[Any]
     settings = getattr(getattr(jax, "_src", None), "config", None)
     context: Any = getattr(settings, name, None)
     return context(value) if callable(context) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def tracing(chosen: Layout) -> Iterator[None]:
+    """The context in which our own programs are traced and lowered."""
+    # Tracebacks would be half of the program's bytes, and name the user's files.
+    with layout.using(chosen), no_collections(), _setting("traceback_in_locations_limit", 0):
+        yield
 
 
 @contextlib.contextmanager
@@ -71,33 +80,43 @@ def _options(tuned: bool, level: int, long_sums: bool) -> dict[str, str | int | 
     return options
 
 
-class Lowered:
-    """A jitted function, traced for these shapes in a layout. Any thread may then compile it."""
+class Staged:
+    """A jitted function, traced for these shapes in a layout."""
 
     def __init__(self, jitted: Any, args: tuple[Any, ...], chosen: Layout) -> None:
-        # Tracebacks would be half of the program's bytes, and name the user's files.
-        with layout.using(chosen), no_collections(), _setting("traceback_in_locations_limit", 0):
+        with tracing(chosen):
             traced = jitted.trace(*args)
-            self._lowered, self._layout = traced.lower(), chosen
+        self._traced, self._layout = traced, chosen
         self._kept = getattr(_local, "kept", False)
         self.long_sums = has_long_sums(traced.jaxpr)
-        self.is_short = sum(1 for _ in equations(traced.jaxpr)) <= _MOST_UNROLLED
+        self.is_short = length(traced.jaxpr) <= _MOST_UNROLLED
 
-    def compiled(self, optimise: bool = True, unroll: bool = False, long_sums: bool = False) -> Any:
-        """Its executable. Only fused layouts get options, on which rounding can depend."""
+    def lowered(
+        self, optimise: bool = True, unroll: bool = False, long_sums: bool = False
+    ) -> Callable[[], Any]:
+        """What compiles it, in any thread. Only fused layouts get options, which sway rounding."""
+        with tracing(self._layout):
+            lowered = self._traced.lower()
         tuned, options = self._layout.tuned, None
         if self._layout.fused:
             level = (3 if unroll and tuned else 1) * optimise  # 1 takes half as long as 3
             options = _options(tuned, level, long_sums or self.long_sums)
-        never = _setting("persistent_cache_min_compile_time_secs", math.inf)
-        with never if self._kept else contextlib.nullcontext():
-            return self._lowered.compile(options)
+
+        def executable() -> Any:
+            never = _setting("persistent_cache_min_compile_time_secs", math.inf)
+            with never if self._kept else contextlib.nullcontext():
+                if not self._layout.unmarked:
+                    return lowered.compile(options)
+                # Such kernels need no option.
+                return or_plain("XLA's options", lambda: lowered.compile(options), lowered.compile)
+
+        return executable
 
 
 def compiled(jitted: Any, args: tuple[Any, ...], chosen: Layout, long_sums: bool = False) -> Any:
     """The executable of a program that stands alone."""
-    lowered = Lowered(jitted, args, chosen)
-    return lowered.compiled(unroll=lowered.is_short, long_sums=long_sums)
+    staged = Staged(jitted, args, chosen)
+    return staged.lowered(unroll=staged.is_short, long_sums=long_sums)()
 
 
 def scratch_bytes(executable: Any) -> int:

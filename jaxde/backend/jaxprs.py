@@ -37,6 +37,11 @@ def equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[JaxprEqn, float]
             yield from equations(inner, repeats * loops)
 
 
+def length(jaxpr: Any) -> int:
+    """How many those are."""
+    return sum(1 for _ in equations(jaxpr))
+
+
 def extent(equation: JaxprEqn, variables: Sequence[Any] = ()) -> int:
     """The number of entries in the largest array that an equation touches, or of these."""
     variables = variables or (*equation.invars, *equation.outvars)

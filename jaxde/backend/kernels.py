@@ -4,7 +4,10 @@ XLA launches each operation of a generation apart, which costs more than they do
 as one kernel if the call bears an attribute that it does not document. That emitter ends the
 process on what it does not expect, such as a parameter that nothing uses. In a user's program we
 can know neither what XLA will fold into a kernel nor with which options, so kernels appear only in
-programs that ``compiler.py`` compiles. JAXDE_KERNELS=0 turns them off there too.
+programs that ``compiler.py`` compiles.
+
+From JAX 0.12 on, XLA itself makes a kernel of any loop that holds no sort or library call. On an
+untested JAX, or with JAXDE_KERNELS=0, our kernels are such loops, and bear no attribute.
 """
 
 import functools
@@ -14,10 +17,23 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxde.backend import jaxprs, layout
-from jaxde.backend.jaxprs import ClosedJaxpr, Interpreter, Jaxpr, JaxprEqn, Var, equations, extent
+from jaxde.backend.jaxprs import (
+    ClosedJaxpr,
+    Interpreter,
+    Jaxpr,
+    JaxprEqn,
+    Var,
+    equations,
+    extent,
+    length,
+)
+from jaxde.backend.layout import Layout
 from jaxde.backend.tracing import staged
 
 S = TypeVar("S")
@@ -27,8 +43,10 @@ T = TypeVar("T")
 AVAILABLE = (
     jax.__version_info__ < (0, 13) and layout.IS_KEYED and os.environ.get("JAXDE_KERNELS") != "0"
 )
+_FUSES_LOOPS = jax.__version_info__ >= (0, 12) and layout.IS_KEYED  # of any size, unasked
 
 _LARGEST = 2**17  # entries; beyond this, threads pay
+_LONGEST = 300  # operations. Where calls cost more, cores compile longer branches side by side
 _SHORTEST = 4  # operations that are worth a kernel
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
@@ -41,6 +59,12 @@ _PLAIN = frozenset(
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
     tile transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
+
+
+def fastest(dim: int) -> Layout:
+    """For a run on a CPU, in a program of our own."""
+    unmarked = _FUSES_LOOPS and not AVAILABLE
+    return Layout.for_cpu(dim, fused=AVAILABLE or unmarked)._replace(unmarked=unmarked)
 
 
 def _marked(value: T, **attributes: str) -> T:
@@ -56,8 +80,15 @@ def _same(value: object) -> Any:
 
 
 def opaque(value: T) -> T:
-    """The same value, through a call that XLA cannot see into."""
-    return _marked(_same(value))
+    """The same value, through something that XLA cannot see into."""
+    now = layout.current()
+    if now.fused and not now.unmarked:
+        return _marked(_same(value))
+    if not now.tuned:
+        return lax.optimization_barrier(value)
+    # On a CPU, XLA drops that barrier just before it fuses. By then it no longer removes branches.
+    never = lax.optimization_barrier(np.False_)
+    return staged(lax.cond)(never, lambda: jax.tree.map(jnp.zeros_like, value), lambda: value)
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
@@ -98,7 +129,21 @@ def _call(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
     return _example_call().primitive.bind(*inputs, **params)
 
 
+def _as_loop(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    def turn(pair: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        due, tied = lax.optimization_barrier((pair[0], inputs))
+        return ~due, _call(jaxpr, tied)
+
+    kinds: list[Any] = [v.aval for v in jaxpr.outvars]
+    blank = [lax.full(kind.shape, 0, kind.dtype) for kind in kinds]
+    first = lax.optimization_barrier(np.True_), blank
+    return staged(lax.while_loop)(lambda pair: pair[0], turn, first)[1]
+
+
 def _kernel(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    if layout.current().unmarked:
+        return _as_loop(jaxpr, inputs)
+
     def as_kernel(*inputs: Any) -> list[Any]:
         # The first barrier uses every parameter. Without the second, a kernel could end in a loop
         # that XLA has split among threads, on which it fails too.
@@ -174,17 +219,21 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     if not trace.is_plain:
         return jax.lax.while_loop(going, trace.in_kernels, state)
     loop = functools.partial(jax.lax.while_loop, going, trace.as_it_is)
+    if layout.current().unmarked:
+        return loop(state)
     return _Trace.of(loop, state).in_kernels(state, shortest=1)
 
 
 def once(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
     trace = _Trace.of(fun, value)
+    apart = layout.current().stepwise and length(trace.jaxpr) > _LONGEST
+    tie = lax.optimization_barrier if layout.current().unmarked else opaque
 
     def body(pair: tuple[Any, T]) -> tuple[Any, T]:
         # Tied to the loop's own flag, or XLA would compute what it can before the loop, always.
-        due, consts = opaque((pair[0], list(trace.consts)))
+        due, consts = tie((pair[0], list(trace.consts)))
         tied = trace._replace(consts=consts)
-        return ~due, (tied.as_it_is if trace.is_plain else tied.in_kernels)(pair[1])
+        return ~due, (tied.as_it_is if trace.is_plain and not apart else tied.in_kernels)(pair[1])
 
     return staged(jax.lax.while_loop)(lambda pair: pair[0], body, (condition, value))[1]

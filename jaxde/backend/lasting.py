@@ -30,7 +30,7 @@ _OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how they begin, on Linux and 
 _CONSTANTS = math.pi, 2 * math.pi, math.pi / 2, math.e
 
 
-def _is_round(number: Any) -> bool:
+def is_round(number: Any) -> bool:
     """Whether it looks like part of a formula, and not like a measurement."""
     if isinstance(number, jax.Array) or np.ndim(number):
         return False
@@ -51,7 +51,7 @@ def holds_data(traced: Any, lifted: Container[tuple[int, int]] | None = None) ->
     for index, equation in enumerate(jaxpr.eqns):
         for operand, atom in enumerate(equation.invars):
             built_in = isinstance(atom, Literal) and (index, operand) not in (lifted or ())
-            if built_in and not _is_round(atom.val):
+            if built_in and not is_round(atom.val):
                 return True
         params = jax.tree.leaves(list(equation.params.values()), lambda a: hasattr(a, "eqns"))
         for inner in (param for param in params if hasattr(param, "eqns")):

@@ -26,7 +26,8 @@ class Layout(NamedTuple):
     lock_step: bool = False  # for accelerators: no branch, and no barrier, since each is a launch
     cpu: bool = False  # one run on a CPU, which gains from both
     tuned: bool = False  # such a run is worth a longer compilation
-    fused: bool = False  # and is made of kernels; only in programs that jaxde itself compiles
+    fused: bool = False  # and is made of kernels
+    unmarked: bool = False  # which are loops that XLA fuses by itself, and need no attribute
     stepwise: bool = False  # a call takes one step, and costs more than moving its data does
 
     @classmethod
@@ -54,6 +55,7 @@ class _Unkeyed(threading.local):
 
 IS_KEYED = hasattr(jax, "make_user_context")
 _setting: Any = jax.make_user_context(PORTABLE) if IS_KEYED else _Unkeyed()
+_label: Any = jax.make_user_context(None) if IS_KEYED else contextlib.nullcontext
 
 
 def current() -> Layout:
@@ -64,6 +66,11 @@ def current() -> Layout:
 def using(layout: Layout) -> contextlib.AbstractContextManager[None]:
     """Put one in force."""
     return _setting(layout)
+
+
+def afresh(label: str) -> contextlib.AbstractContextManager[None]:
+    """No trace from outside serves in here. It could hold a global's earlier value."""
+    return _label(label)
 
 
 def local_devices() -> tuple[Any, ...]:

@@ -50,7 +50,9 @@ class Settings(NamedTuple):
 
     def applied(self) -> contextlib.AbstractContextManager[Any]:
         """A context that puts these in force in this thread. Enter it at once."""
-        contexts = [getattr(jax, name)(value) for name, value in _changes(self.current(), self)]
+        if (now := self.current()) == self:
+            return contextlib.nullcontext()
+        contexts = [getattr(jax, name)(value) for name, value in _changes(now, self)]
         return contexts[0] if len(contexts) == 1 else _all_of(contexts)
 
 

@@ -25,16 +25,7 @@ def _same(value: T) -> T:
 
 def barrier(value: T) -> T:
     """Keep a CPU from computing a value again for each of its readers."""
-    now = layout.current()
-    if now.lock_step:
-        return value
-    if now.fused:
-        return kernels.opaque(value)
-    if not now.tuned:
-        return lax.optimization_barrier(value)
-    # On a CPU, XLA drops that barrier just before it fuses. By then it no longer removes branches.
-    never = lax.optimization_barrier(jnp.array(False))
-    return staged(lax.cond)(never, lambda: jax.tree.map(jnp.zeros_like, value), lambda: value)
+    return value if layout.current().lock_step else kernels.opaque(value)
 
 
 def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:

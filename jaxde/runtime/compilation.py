@@ -19,6 +19,7 @@ from jaxde.runtime.placement import Placement
 from jaxde.runtime.recall import recalled
 
 JOINED = 16  # entries, up to which arrays travel as one; each larger one adds a loop to compile
+_JOINED_IN_STEPS = 256  # the same where every batch is a call
 
 # From the shapes of what all runs share, their packing, the placement, a layout, and options.
 Build = Callable[..., Any]
@@ -66,7 +67,7 @@ def _recalled(
     settings: Settings,
 ) -> Compiled:
     shapes = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
-    shared = Packing(shapes, layout.cpu * JOINED)
+    shared = Packing(shapes, layout.cpu * (_JOINED_IN_STEPS if layout.stepwise else JOINED))
 
     def in_layout(chosen: Layout) -> Any:
         parts = build.__name__, structure, kinds, tuple(placement[1:]), chosen, options
@@ -74,7 +75,7 @@ def _recalled(
         with compiler.no_collections():
             return recalled(make, parts, placement.devices, derivatives)
 
-    plain = functools.partial(in_layout, layout._replace(fused=False))
+    plain = functools.partial(in_layout, layout._replace(fused=False, unmarked=False))
     return Compiled(
         or_plain("kernels", lambda: in_layout(layout), plain) if layout.fused else plain(), shared
     )

@@ -71,6 +71,9 @@ class Driver:
         self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores() + 1, len(runs))
         # Where nothing looks on, the last call of this program tells how long a chunk may be.
         self.quota = 1.0 if watch.intervenes or watch.report else runner.compiled.quota
+        # A host's batch may take any time, so whatever waits for its turn gets one after each.
+        waiting = watch.intervenes or watch.report or runner.job.debug_nans or len(runs) > 1
+        self.batchwise = runner.evaluator.on_host and bool(waiting)
         self.deadline = math.inf
         self.stopped = Status.RUNNING
         self.finished: list[Result] = []
@@ -92,7 +95,9 @@ class Driver:
         if self.stopped or (time.monotonic() > self.deadline and lane.runs[0] != self.runs[0]):
             return
         quota, before, began = self.quota, lane.nfev, time.monotonic()
-        if self.watch.callback:
+        if self.batchwise:
+            quota = 0
+        elif self.watch.callback:
             quota = min(quota, before / 4 + 1)  # so that it sees a short run too
         self.runner.advance(lane, quota, self.deadline)
         spent, took = lane.nfev - before, time.monotonic() - began

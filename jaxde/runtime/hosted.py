@@ -31,17 +31,22 @@ class HostRunner(Runner):
         outline = Outline(
             evaluator.violated_outside, evaluator.outside_residuals, objectives=job.objectives
         )
-        options = placement, placement.layout(job.space.dim, on_host=True), outline
+        layout = placement.layout(job.space.dim, on_host=True)._replace(stepwise=True)
         shared = job, evaluator.replace(hosted=None)
-        self.compiled, self._shared = compiled(turns, shared, *options)
+        self.compiled, self._shared = compiled(turns, shared, placement, layout, outline)
         self._turns: Turns = self.compiled.programs
-        self.states = self._turns.states
+        self.states, self._dim = self._turns.states, job.space.dim
         require_room(self._turns.scratch, evaluator.chunk or self._turns.each[0].rows)
         fun = evaluator.hosted and evaluator.hosted.fun
         self.extras = HostExtras(fun.simulation) if fun and fun.simulation.host.has_aux else None
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
-        """One batch, whatever the quota."""
+        until = lane.nfev + quota
+        self._batch(lane, deadline)
+        while lane.nfev < until and lane.progress < 1 and lane.cut_short is None:
+            self._batch(lane, deadline)
+
+    def _batch(self, lane: Lane, deadline: float) -> None:
         hosted = self.evaluator.hosted
         assert hosted is not None
         if not len(x := self.ask(lane)):
@@ -66,12 +71,7 @@ class HostRunner(Runner):
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs wait for."""
         if lane.waiting is None:
-            turn, state = self._turns.of(self.state(lane).phase[0]), self.packed(lane)
-            if len(self._turns.each) == 1:  # a stored state may be in a phase that asks for nothing
-                runs, parts = self.placement.shape, (turn.tickets, turn.given)
-                nothing = ([np.zeros(runs + a.shape, a.dtype) for a in p.shapes] for p in parts)
-                state = turn.tell(self._shared, (state, *nothing))
-            self._ask(lane, turn, state)
+            self._begin(lane, self._turns.of(self.state(lane).phase[0]))
         return lane.waiting.x
 
     def last_point(self, lane: Lane) -> np.ndarray:
@@ -106,23 +106,25 @@ class HostRunner(Runner):
             turn.given.unpack([given])[1].filled(counted if runs else slice(count), outside)
         else:
             given[1 : 1 + outside.value.size] = outside.value.ravel()
-        state = turn.tell(self._shared, (self.packed(lane), ticket, [given]))
+        found = turn.step(self._shared, lane.state, ticket, [given])
         if cut or count < len(x):
-            lane.cut_short = state
+            lane.cut_short = found[0]
             return
         if not lane.nfev and (size := np.ravel(sizes)[0]):
             lane.witness = jax.tree.map(lambda a: a[size - 1], outside)
-        self._ask(lane, turn, state)
+        self._wait(lane, turn, *found)
 
-    def _ask(self, lane: Lane, turn: Turn, state: list[Any]) -> None:
-        ticket, news = turn.ask(self._shared, (state,))
-        news, shape = np.asarray(news), (turn.rows, self.job.space.dim)
+    def _begin(self, lane: Lane, turn: Turn) -> None:
+        self._wait(lane, turn, *turn.begin(self._shared, self.packed(lane), self.placement.shape))
+
+    def _wait(self, lane: Lane, turn: Turn, state: list[Any], ticket: list[Any], news: Any) -> None:
+        news, shape = np.asarray(news), (turn.rows, self._dim)
         x = news[..., POINTS:][..., -shape[0] * shape[1] :].reshape(self.placement.shape + shape)
         counted = self._counted(lane, news[..., SIZE], turn.rows)
         lane.state, lane.waiting = state, _Waiting(turn, ticket, counted, x[counted])
         lane.note(news)
         if lane.progress < 1 and (following := self._turns.of(news.flat[PHASE])) is not turn:
-            self._ask(lane, following, state)
+            self._begin(lane, following)
 
     def _counted(self, lane: Lane, sizes: np.ndarray, rows: int) -> Any:
         if not sizes.ndim:

@@ -1,6 +1,5 @@
 """Placing runs on devices."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,17 +11,14 @@ from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.backend import inline, kernels
 from jaxde.backend.jaxprs import SHORT_SUM
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout, local_devices
-from jaxde.backend.program import Program
 from jaxde.core import capacity
 from jaxde.engine.job import Job
 from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
 
 _COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
-MOST_SPLIT = 20_000  # batches
+_MOST_SPLIT = 20_000  # batches
 _USUAL = 100  # rows. A wider batch pays with cheaper points
-
-_served: weakref.WeakKeyDictionary[Program, int] = weakref.WeakKeyDictionary()
 
 
 class Placement(NamedTuple):
@@ -60,7 +56,7 @@ class Placement(NamedTuple):
             return LOCK_STEP
         if self.spread or self.devices[0].platform != "cpu":
             return PORTABLE
-        return Layout.for_cpu(0 if on_host else dim, fused=kernels.AVAILABLE)
+        return kernels.fastest(0 if on_host else dim)
 
     def sharding(self, per_run: bool = False) -> Any:
         """The place of what all runs share, or of what each has its own of."""
@@ -92,22 +88,17 @@ class Placement(NamedTuple):
 
 
 def _is_short(job: Job, evaluator: Evaluator) -> bool:
-    """Whether it is the default's, and one loop would cost more to compile than it saves.
-
-    That also counts the earlier calls with this objective in this process.
-    """
+    """Whether it is the default's, and one loop would cost more to compile than it saves."""
     method = job.algorithm
     if type(method) is not Portfolio or evaluator.fun is None or evaluator.on_host:
         return False
     if max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
         return False
-    batches = min(int(job.max_evals) // method.width, int(job.max_generations))
-    _served[evaluator.fun.program] = total = _served.get(evaluator.fun.program, 0) + batches
-    return total <= MOST_SPLIT
+    return min(int(job.max_evals) // method.width, int(job.max_generations)) <= _MOST_SPLIT
 
 
-def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
-    """The placement of ``runs`` runs in this process."""
+def choose(job: Job, evaluator: Evaluator, runs: int, batching: str, single: bool) -> Placement:
+    """The placement of ``runs`` runs in this process. A ``single`` one has no axis of runs."""
     devices = local_devices()[: 1 if evaluator.on_host or evaluator.sequential else None]
     members, itemsize = job.algorithm.population, job.space.dtype.itemsize
     assert members is not None
@@ -119,7 +110,7 @@ def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placemen
         if len(devices) > 1 or job.algorithm._calls_back or not evaluator.is_self_contained:
             return Placement(devices, len(devices), vmap=False)
         # Without kernels, a step's many operations would each be handed to a thread.
-        split = runs == 1 and kernels.AVAILABLE and _is_short(job, evaluator)
+        split = single and kernels.fastest(0).fused and _is_short(job, evaluator)
         return Placement((inline.instead_of(devices[0]),), 1, vmap=False, split=split)
     size = capacity.run_bytes(members, job.space.dim, itemsize)
     size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak

@@ -1,13 +1,12 @@
 """Compiling nothing twice: the key of a program, and its way through the cache on disk.
 
-A key is made without tracing the search. It covers jaxde's source instead, and so serves only
-programs in which all code is ours, apart from users' functions that have been traced.
+A key is made without tracing the search. It covers jaxde's source instead, that of a user's
+algorithm, and users' functions as they have been traced.
 """
 
 import functools
 import hashlib
 import importlib.util
-import inspect
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,12 +15,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxde.backend import compiler, lasting
+from jaxde.backend import compiler, lasting, layout
 from jaxde.backend.fallback import LOG, or_plain
 from jaxde.backend.program import Program
 from jaxde.core.protocol import Algorithm
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.traced.function import Unkeyed
+from jaxde.runtime.sources import NoKey, Reader, require_unpatched
 from jaxde.storage import cache
 
 T = TypeVar("T")
@@ -30,15 +30,11 @@ _PACKAGE = Path(__file__).parents[1]
 _IMPORTED = time.time()
 
 
-class _NoKey(Exception):
-    """Something in a program cannot be known by another process."""
-
-
 def _sources() -> list[Path]:
     """jaxde's files, unless one has changed since its code was loaded."""
     paths = sorted(_PACKAGE.rglob("*.py"))
     if not paths or any(path.stat().st_ctime > _IMPORTED for path in paths):
-        raise _NoKey
+        raise NoKey
     return paths
 
 
@@ -51,16 +47,19 @@ def _source() -> str:
     return total.hexdigest()
 
 
-def _class_name(kind: type) -> str:
-    if kind.__module__ != "builtins" and not kind.__module__.startswith("jaxde."):
-        raise _NoKey
+def _is_users_algorithm(kind: type) -> bool:
+    return issubclass(kind, Algorithm) and not kind.__module__.startswith("jaxde.")
+
+
+def _class(kind: type) -> Any:
     if getattr(kind, "_calls_back", False):
-        raise _NoKey
-    for base in kind.__mro__ if issubclass(kind, Algorithm) else ():
-        for method in filter(inspect.isfunction, vars(base).values()):
-            if not method.__module__.startswith(("jaxde.", "dataclasses")):
-                raise _NoKey  # somebody has patched it
-    return f"{kind.__module__}.{kind.__qualname__}"
+        raise NoKey
+    if kind.__module__ == "builtins" or kind.__module__.startswith("jaxde."):
+        require_unpatched(kind)
+        return f"{kind.__module__}.{kind.__qualname__}"
+    if not _is_users_algorithm(kind) or not layout.IS_KEYED:
+        raise NoKey
+    return Reader()(kind)
 
 
 def _described(part: Any, derivatives: bool) -> Any:
@@ -69,25 +68,27 @@ def _described(part: Any, derivatives: bool) -> Any:
         return part
     if isinstance(part, Program):
         if (name := part.lasting_name(derivatives)) is None:
-            raise _NoKey
+            raise NoKey
         return name
     if isinstance(part, Unkeyed):
         return None
     if isinstance(part, Packing):
         return _described(part.description, derivatives)
     if isinstance(part, type):
-        return _class_name(part)
+        return _class(part)
     if isinstance(part, jax.tree_util.PyTreeDef):
-        return _described((part.node_data(), part.children()), derivatives)
+        if (node := part.node_data()) and _is_users_algorithm(node[0]):
+            node = node[0], [*map(Reader(), node[1])]  # static parameters could be data
+        return _described((node, part.children()), derivatives)
     if isinstance(part, tuple | list):
-        return _class_name(type(part)), [_described(item, derivatives) for item in part]
-    raise _NoKey
+        return _class(type(part)), [_described(item, derivatives) for item in part]
+    raise NoKey
 
 
 def _key(parts: object, devices: Sequence[Any], derivatives: bool) -> str | None:
     try:
         whole = _described(parts, derivatives), _source(), lasting.environment(devices)
-    except _NoKey:
+    except NoKey:
         return None
     return hashlib.sha256(repr(whole).encode()).hexdigest()
 
@@ -109,7 +110,7 @@ def recalled(
             return lasting.from_bytes(data, devices)
         except Exception as error:
             LOG.debug("compiling again what the cache could not load: %r", error)
-    with compiler.kept_by_us():
+    with compiler.kept_by_us(), layout.afresh(key):
         made = make()
     try:
         _sources()  # a module that was imported only now may be newer than the key

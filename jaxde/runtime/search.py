@@ -69,7 +69,7 @@ def search(
     with contextlib.ExitStack() as exits:
         if evaluator.hosted is not None:
             exits.callback(evaluator.hosted.finish)
-        place = placement.choose(job, evaluator, len(own), batching)
+        place = placement.choose(job, evaluator, len(own), batching, runs is None)
         kind = HostRunner if evaluator.on_host else SplitRunner if place.split else WholeRunner
         runner = kind(job, evaluator, seed, place)
         if watch.log is not None:

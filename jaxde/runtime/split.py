@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxde.backend.compiler import Lowered, scratch_bytes
+from jaxde.backend.compiler import Staged, scratch_bytes
 from jaxde.backend.jaxprs import SHORT_SUM
 from jaxde.backend.kernels import fused
 from jaxde.backend.layout import Layout
@@ -45,7 +45,7 @@ def _answering(
     def program(tickets: Packing, given: Packing) -> Any:
         step = fused(functools.partial(answer, tickets, given))
         lane = for_lane(lambda *arguments: step(arguments), shared, tickets.shapes, placement)
-        executable = Lowered(*lane, layout).compiled(long_sums=long_sums)
+        executable = Staged(*lane, layout).lowered(long_sums=long_sums)()
         return executable, scratch_bytes(executable)
 
     return [program(*pair) for pair in packings]
@@ -75,28 +75,15 @@ class SplitRunner(Runner):
         for turn, size in zip(each, sizes, strict=True):
             require_room(size, evaluator.chunk or turn.rows)
 
-    def _certain(self, nfev: float, until: float) -> int:
-        """How many batches after the next are sure to be due. Their news need not be read."""
-        job, dearest = self.job, 2 * self._turns.each[-1].rows  # if every row has a gradient
-        budget = int(job.max_evals)
-        if job.target is not None or job.tol is not None or int(job.max_generations) < budget:
-            return 0
-        return int(min(until, budget) - nfev) // dearest - 1
-
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         job, state, until = self._job, self.packed(lane), lane.nfev + quota
-        phase = int(self.state(lane).phase[0])
+        following = self.state(lane).phase[0]
         while True:
-            ask, tell, *_ = self._turns.each[phase]
-            ticket, news = ask(job, (state,))
-            progress, nfev, _, following = np.asarray(news).tolist()
-            if progress == 1 or nfev >= until and state is not lane.state:
-                break
-            if following == phase:
-                answer = self._answers[phase]
-                state = tell(job, (state, ticket, answer(self._data, ticket)))
-                for _ in range(self._certain(nfev, until) if phase else 0):
-                    ticket = ask(job, (state,))[0]
-                    state = tell(job, (state, ticket, answer(self._data, ticket)))
-            phase = int(following)
-        lane.state, lane.progress, lane.nfev = state, progress, nfev
+            turn, answer = self._turns.each[phase := int(following)], self._answers[phase]
+            state, ticket, news = turn.begin(job, state)
+            while following == phase:
+                state, ticket, news = turn.step(job, state, ticket, answer(self._data, ticket))
+                progress, nfev, _, following = np.asarray(news).tolist()
+                if progress == 1 or nfev >= until:
+                    lane.state, lane.progress, lane.nfev = state, progress, nfev
+                    return

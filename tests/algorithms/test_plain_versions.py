@@ -9,7 +9,7 @@ import pytest
 
 import jaxde
 from jaxde.backend import compiler, kernels
-from jaxde.backend.layout import LOCK_STEP, Layout
+from jaxde.backend.layout import LOCK_STEP
 from jaxde.engine import exchange
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
@@ -22,7 +22,7 @@ LOW, HIGH = np.array([-3.0, -1, 0, -2]), np.array([2.0, 4, 3, 2])
 # By the way that a run is made: how often those four variables repeat, and the layout.
 WAYS = {
     "solver": (1, None),
-    "tuned": (3, Layout.for_cpu(12, fused=kernels.AVAILABLE)),
+    "tuned": (3, kernels.fastest(12)),
     "accelerator": (1, LOCK_STEP),
 }
 

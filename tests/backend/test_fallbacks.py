@@ -40,7 +40,8 @@ def forget():
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_trick_is_given_up(fault, monkeypatch, fallbacks):
-    if FAULTS[fault][0] in (compiler, kernels) and not kernels.AVAILABLE:
+    in_use = kernels.AVAILABLE if fault == "XLA's attributes" else kernels.fastest(2).fused
+    if FAULTS[fault][0] in (compiler, kernels) and not in_use:
         pytest.skip("the kernels are off")
     expected = search(1.0), search(2.0)
     with monkeypatch.context() as patch:

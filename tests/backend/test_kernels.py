@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.helpers import python
+from jaxde.backend import kernels
+from tests.helpers import cases, python
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
@@ -77,3 +78,17 @@ def test_constants_between_kernels():
     """
     done = python("-c", code)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", cases(["jade", "l-srtde", "auto"], slow=["l-srtde", "auto"]))
+def test_kernels_without_marks_give_the_same_search(name, monkeypatch):
+    def search():
+        method = jaxde.algorithms.get(name, population=40)
+        options = {"algorithm": method, "max_evals": 6000, "max_generations": 12, "runs": 1}
+        return jaxde.minimize(lambda x: jnp.sort(x)[0] + x @ x, [(-5, 5)] * 12, **options)
+
+    expected = search()
+    monkeypatch.setattr(kernels, "AVAILABLE", False)
+    monkeypatch.setattr(kernels, "_FUSES_LOOPS", True)
+    monkeypatch.setattr(kernels, "_marked", None)
+    np.testing.assert_allclose(search().population, expected.population, atol=1e-6)

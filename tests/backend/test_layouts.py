@@ -12,9 +12,12 @@ from jaxde.backend import layout
 from jaxde.backend.jaxprs import equations, extent
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
 from jaxde.numerics.rows import blend, put_rows
+from jaxde.numerics.sorting import merged_order
+from jaxde.numerics.sums import any_outside
 from tests.helpers import BOX, cases, python, solve, sphere
 
-LAYOUTS = PORTABLE, LOCK_STEP, Layout.for_cpu(30), Layout.for_cpu(30, fused=True)
+FUSED = Layout.for_cpu(30, fused=True)
+LAYOUTS = PORTABLE, LOCK_STEP, Layout.for_cpu(30), FUSED, FUSED._replace(unmarked=True)
 
 
 def lowered(fun, platform, *args):
@@ -125,3 +128,31 @@ def test_put_rows_is_a_loop_of_writes(chosen, n):
         np.testing.assert_array_equal(jax.jit(put_rows)(*given), expected)
         work = equations(jax.make_jaxpr(put_rows)(*given).jaxpr)
     assert max(extent(equation) for equation, _ in work) <= max(n, 400)
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+def test_a_merge_is_a_stable_sort_of_both(chosen):
+    random, merge = np.random.default_rng(0), jax.jit(merged_order)
+    for case in range(40):
+        violations = random.choice([0.0, 0.0, 2.0], (2, 13))
+        values = random.choice([-np.inf, -1, -0.0, 0.0, 3, np.inf, np.nan], (2, 13))
+        orders = np.lexsort((values, violations))
+        if case % 4:  # the first is usually in order
+            violations[0], values[0] = violations[0, orders[0]], values[0, orders[0]]
+        counted = random.random(13) < case / 39
+        rows = np.flatnonzero(np.concatenate([[True] * 13, counted]))
+        expected = rows[np.lexsort((values.ravel()[rows], violations.ravel()[rows]))][:13]
+        with layout.using(chosen):
+            found = merge(*zip(violations, values, strict=True), np.int32(orders[1]), counted)
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+def test_every_stray_coordinate_is_noticed(chosen):
+    lower, upper, strays = np.array([0.0, 5, -3]), np.array([1.0, 5, -2]), jax.jit(any_outside)
+    with layout.using(chosen):
+        assert not strays(inside := np.tile([0.0, 5, -2], (29, 1)), lower, upper)
+        for place in np.ndindex(inside.shape):
+            x = inside.copy()
+            x[place] += [-1e-9, np.nan, 1e-9][place[1]]
+            assert strays(x, lower, upper)

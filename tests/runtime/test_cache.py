@@ -2,6 +2,8 @@
 
 import os
 import subprocess
+import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -90,21 +92,128 @@ def test_the_key_tells_apart_all_that_is_compiled_in(monkeypatch):
 
 
 def test_what_cannot_be_keyed_or_holds_data_has_no_key(monkeypatch):
-    class Mine(DE):
-        pass
-
     data = jnp.full(2, SECRET)
     assert key(lambda x: sphere(x, data) * SECRET + jnp.log10(x[0]) + jax.nn.softplus(x[1]))
     assert not key(jax.jit(lambda x: sphere(x, data)))
     assert not key(jax.jit(lambda x: sphere(x, SECRET)))
     assert not key(lambda x: jax.pure_callback(np.sum, x[0], x, vmap_method="sequential"))
-    assert not key(sphere, Mine())
     with monkeypatch.context() as patch:
         patch.setattr(DE, "tell", lambda self, state, *_: state)
         assert not key(sphere)
     recall._source.cache_clear()
     monkeypatch.setattr(recall, "_IMPORTED", 0)  # as if the source had been edited since
     assert not key(sphere)
+
+
+MINE = """
+import functools, math, os, typing
+import jax, jax.numpy as jnp, numpy as np
+import jaxde
+from jaxde.operators import mutate
+
+GAIN = 0.5
+
+class State(typing.NamedTuple):
+    members: jaxde.Population
+    wins: jax.Array
+
+def pull(x):
+    return GAIN * x
+
+def scaled(factor):
+    return lambda x: factor * x
+
+shrink = scaled(0.75)
+
+class Base(jaxde.Algorithm):
+    def tell(self, state, trials, notes, ctx):
+        won = trials.fitness < state.members.fitness
+        return State(state.members.accept(trials, won), state.wins + won.sum())
+
+class Mine(Base):
+    F: float = 0.5
+    reach = 2
+
+    def init(self, population, ctx):
+        return State(population, jnp.int32(0))
+
+    def ask(self, state, ctx, nudge=1):
+        x = mutate("rand/1", ctx.rng, state.members, self.F) + nudge / self.reach / math.pi
+        return jaxde.Batch(0.5 + shrink(jax.lax.map(pull, jnp.sin(x))))
+"""
+
+
+@pytest.fixture
+def mine(monkeypatch):
+    """Makes that algorithm, as a notebook's cell would, with one piece of its text replaced."""
+
+    def made(old="", new=""):
+        assert old in MINE
+        monkeypatch.setitem(sys.modules, "cell", cell := types.ModuleType("cell"))
+        exec(MINE.replace(old, new), vars(cell))
+        return cell.Mine(population=30)
+
+    return made
+
+
+def test_a_users_algorithm_is_known_by_its_code(mine):
+    edits = [
+        ("GAIN = 0.5", "GAIN = 0.25"),
+        ("GAIN * x", "GAIN + x"),
+        ("scaled(0.75)", "scaled(0.5)"),
+        ("reach = 2", "reach = 3"),
+        ("nudge=1", "nudge=2"),
+        ("jnp.sin", "jnp.cos"),
+        ("rand/1", "best/1"),
+        ("fitness < state", "fitness <= state"),
+        ("    wins: jax.Array", "    wins: jax.Array\n    more: int = 0"),
+        ("    reach = 2", "    reach = 2\n    def __post_init__(self): pass"),
+    ]
+    keys = [key(sphere, mine(*edit)) for edit in [(), *edits]]
+    assert None not in keys and len(set(keys)) == len(keys)
+    assert keys[0] == key(sphere, mine("def pull", "# a remark\ndef pull"))
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("GAIN = 0.5", f"GAIN = {SECRET}"),
+        ("GAIN = 0.5", "GAIN = np.ones(2)"),
+        ("GAIN * x", "np.random.rand() * x"),
+        ("GAIN * x", "len(os.environ) * x"),
+        ("GAIN * x", "len(open(os.devnull).read()) * x"),
+        ("GAIN * x", "__import__('time').time() * x"),
+        ("GAIN * x", "(lambda xp: xp.pi)(np) * x"),
+        ("GAIN * x", "x if x.size else jnp.load('data.npy')"),
+        ("GAIN * x", "jax.debug.print('{}', x) or x"),
+        ("return GAIN * x", "import time; return x"),
+        ("def pull", "@functools.cache\ndef pull"),
+        ("reach = 2", "reach, seen = 2, []"),
+    ],
+)
+def test_one_that_may_hold_data_or_learn_from_elsewhere_has_no_key(mine, edit):
+    assert key(sphere, mine(*edit)) is None
+
+
+def test_nor_has_one_with_data_for_a_static_parameter(mine):
+    method = mine("F: float = 0.5", "F: float = 0.5\n    table: tuple = (1, 2)")
+    assert len({None, key(sphere, method), key(sphere, method.replace(table=(1, 3)))}) == 3
+    assert key(sphere, method.replace(table=(1, SECRET))) is None
+
+
+def test_a_hit_for_it_compiles_nothing_and_is_never_stale(folder, mine, compilations, monkeypatch):
+    first = anew(algorithm=mine())
+    before = len(compilations)
+    assert_same(anew(algorithm=(method := mine())), first)
+    assert len(compilations) == before
+    # JAX holds a trace of `pull` with the old gain, which must not be stored under the new key.
+    monkeypatch.setenv("JAXDE_CACHE", "0")
+    anew(algorithm=method)
+    expected = anew(algorithm=mine("GAIN = 0.5", "GAIN = 0.25"))
+    monkeypatch.setenv("JAXDE_CACHE", str(folder))
+    method.ask.__globals__["GAIN"] = 0.25
+    assert_same(anew(algorithm=method), expected)
+    assert float(expected.fun) != float(first.fun)
 
 
 def test_no_entry_holds_data_or_a_path(folder):
@@ -199,7 +308,7 @@ def test_processes_share_it_even_where_lapack_or_jaxs_own_cache_is_used(tmp_path
     assert len({line.partition("|")[0] for line in found}) == 1
 
 
-needs_kernels = pytest.mark.skipif(not kernels.AVAILABLE, reason="the kernels are off")
+needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
 
 
 @needs_kernels
@@ -241,9 +350,21 @@ def test_compiled_apart_or_as_one_loop_it_is_the_same_run(job, monkeypatch):
     bounds = np.array([(-4, 5)] * dim, np.float32 if job == "float32" else float)
     chosen, choose = [], placement.choose
     monkeypatch.setattr(placement, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
-    placement._served.clear()
     found = [jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options)]
-    monkeypatch.setattr(placement, "MOST_SPLIT", sum(placement._served.values()))
+    monkeypatch.setattr(placement, "_MOST_SPLIT", 0)
     found.append(jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options))
     assert [place.split for place in chosen] == [True, False]
     assert_same(*found)
+
+
+@needs_kernels
+def test_the_way_a_job_runs_depends_on_the_job_alone():
+    from jaxde.backend.settings import Settings
+    from jaxde.request import make_request
+
+    def is_split(evals, single=True):
+        job, evaluator, *_ = make_request(Settings.current(), sphere, BOX, "auto", max_evals=evals)
+        return placement.choose(job, evaluator, 1, "auto", single).split
+
+    assert all(is_split(100_000) for _ in range(20))
+    assert not is_split(10**7) and not is_split(100_000, single=False)

@@ -1,7 +1,7 @@
 """Outputs of a host function that need not be computed again."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,12 +35,16 @@ class Memory:
 
     def resumed(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Any, bool]:
         """Without simulating again what an earlier call finished before it was cut short."""
-        kept = [self.unfinished.get(row.tobytes(), []) for row in x] if self.unfinished else []
-        rows: list[Any] = [some.pop() if some else None for some in kept] or [None] * len(x)
-        if kept:
+        rows: list[Any] = [None] * len(x)
+        new: Sequence[int] = range(len(x))
+        if self.unfinished:
+            kept = [self.unfinished.get(row.tobytes(), []) for row in x]
+            rows = [some.pop() if some else None for some in kept]
             self.unfinished = {point: some for point, some in self.unfinished.items() if some}
-        new, self.abandoned = [i for i, row in enumerate(rows) if row is None], set()
-        found, cut = evaluate(x[new]) if new else ([], False)  # a copy: it may be written to
+            new = [i for i, row in enumerate(rows) if row is None]
+        self.abandoned = set()
+        lent = x.copy() if len(new) == len(x) else x[new]  # a copy: it may be written to
+        found, cut = evaluate(lent) if new else ([], False)
         if self.ahead is not None:
             self.ahead += zip(x, found, strict=False)
         if len(new) == len(x) and not cut:
