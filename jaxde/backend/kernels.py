@@ -46,7 +46,7 @@ AVAILABLE = (
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12) and layout.IS_KEYED  # of any size, unasked
 
 _LARGEST = 2**17  # entries; beyond this, threads pay
-_LONGEST = 300  # operations. Where calls cost more, cores compile longer branches side by side
+_LONGEST = 300  # operations. Longer branches may be compiled side by side
 _SHORTEST = 4  # operations that are worth a kernel
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
@@ -227,7 +227,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
 def once(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
     trace = _Trace.of(fun, value)
-    apart = layout.current().stepwise and length(trace.jaxpr) > _LONGEST
+    apart = layout.current().piecewise and length(trace.jaxpr) > _LONGEST
     tie = lax.optimization_barrier if layout.current().unmarked else opaque
 
     def body(pair: tuple[Any, T]) -> tuple[Any, T]:

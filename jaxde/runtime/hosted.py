@@ -31,7 +31,8 @@ class HostRunner(Runner):
         outline = Outline(
             evaluator.violated_outside, evaluator.outside_residuals, objectives=job.objectives
         )
-        layout = placement.layout(job.space.dim, on_host=True)._replace(stepwise=True)
+        layout = placement.layout(job.space.dim, on_host=True)
+        layout = layout._replace(stepwise=True, piecewise=True)
         shared = job, evaluator.replace(hosted=None)
         self.compiled, self._shared = compiled(turns, shared, placement, layout, outline)
         self._turns: Turns = self.compiled.programs
