@@ -56,7 +56,8 @@ def _terms(equation: Any) -> int:
         return math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
     if name.startswith("cum"):
         return equation.invars[0].aval.shape[params["axis"]]
-    reduces = name.startswith(("reduce", "conv_"))
+    is_count = name == "reduce_sum" and equation.outvars[0].aval.dtype.kind == "i"  # so exact
+    reduces = name.startswith(("reduce", "conv_")) and not is_count
     return reduces * extent(equation) // max(1, extent(equation, equation.outvars))
 
 

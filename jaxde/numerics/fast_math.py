@@ -11,6 +11,7 @@ from jaxde.backend import layout
 from jaxde.backend.substitution import substituted
 from jaxde.numerics import elementary
 from jaxde.numerics.control import barrier
+from jaxde.numerics.sums import counts
 
 _VERSIONS: dict[str, tuple[Callable[..., tuple[Array, Array]], Callable[..., Array]]] = {
     "sin": (elementary.sin, lax.sin),
@@ -30,7 +31,7 @@ def _version(name: str, chosen: layout.Layout) -> Callable[..., Array]:
         values, unusual = ours(*inputs)
         # An entry's value does not depend on its neighbours, though its cost does.
         values = lax.cond(
-            unusual.astype(values.dtype).sum() > 0,  # a float sum vectorises
+            counts(unusual, values.dtype).sum() > 0,
             lambda: lax.select(ours(*inputs)[1], library(*inputs), values),
             lambda: values,
         )

@@ -3,8 +3,9 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxde.backend import layout
 from jaxde.backend.tracing import scan
@@ -49,6 +50,14 @@ def cholesky(matrix: Array) -> Array:
     return scan(eliminate, matrix, index)[1]
 
 
+def counts(flags: Array, dtype: DTypeLike) -> Array:
+    """Tests on floats of this type, as integers of their width. A sum of those vectorises.
+
+    So would one of floats, but a long one changes the options that its program is compiled with.
+    """
+    return flags.astype(f"int{8 * np.dtype(dtype).itemsize}")
+
+
 def any_outside(x: Array, lower: Array, upper: Array) -> Array:
     """Whether some entry of a matrix is NaN, or beyond the limits of its column."""
     (n, dim), parts = x.shape, [x]
@@ -60,7 +69,7 @@ def any_outside(x: Array, lower: Array, upper: Array) -> Array:
         parts = [x.ravel()[start * dim : (start + height) * dim] for start in starts]
         lower, upper = barrier(tuple(jnp.tile(limit, height) for limit in (lower, upper)))
     sound = functools.reduce(lax.bitwise_and, [(a >= lower) & (a <= upper) for a in parts])
-    return barrier((~sound).astype(x.dtype)).reshape(-1, dim).sum() > 0  # a float sum vectorises
+    return barrier(counts(~sound, x.dtype)).reshape(-1, dim).sum(promote_integers=False) > 0
 
 
 def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0) -> Array:
