@@ -66,12 +66,12 @@ def named(fun: Callable[..., Any]) -> Callable[..., Any]:
     return program
 
 
-def _options(tuned: bool, level: int, long_sums: bool) -> dict[str, str | int | bool]:
+def _options(chosen: Layout, level: int, long_sums: bool) -> dict[str, str | int | bool]:
     options: dict[str, str | int | bool] = {
         "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot sit inside a kernel
-        "xla_cpu_prefer_vector_width": 512 if tuned else 256,
+        "xla_cpu_prefer_vector_width": 512 if chosen.tuned else 256,
         "xla_backend_optimization_level": level,
-        "xla_cpu_parallel_codegen_split_count": 2,
+        "xla_cpu_parallel_codegen_split_count": 4 if chosen.piecewise else 2,
     }
     if not long_sums:
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
@@ -100,7 +100,7 @@ class Staged:
         tuned, options = self._layout.tuned, None
         if self._layout.fused:
             level = (3 if unroll and tuned else 1) * optimise  # 1 takes half as long as 3
-            options = _options(tuned, level, long_sums or self.long_sums)
+            options = _options(self._layout, level, long_sums or self.long_sums)
 
         def executable() -> Any:
             never = _setting("persistent_cache_min_compile_time_secs", math.inf)

@@ -8,20 +8,30 @@ from typing import Any
 
 from jaxde.backend.fallback import or_plain
 
+_made: list[Any] = []
+
 
 @functools.cache
-def _device() -> Any:
+def _device(purpose: str) -> Any:
     from jaxlib import xla_client
 
     client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return client.devices()[0]
+    _made.append(device := client.devices()[0])
+    return device
 
 
 def instead_of(device: Any) -> Any:
     """That one, if the device is a CPU. Its arrays must reach the user through NumPy."""
-    return or_plain("inline calls", _device, lambda: device) if device.platform == "cpu" else device
+    if device.platform != "cpu":
+        return device
+    return or_plain("inline calls", functools.partial(_device, "outer"), lambda: device)
+
+
+def inner() -> Any:
+    """Another, for a program that one of those waits for. It must not need the same threads."""
+    return _device("inner")
 
 
 def is_it(device: Any) -> bool:
-    """Whether a device is that one."""
-    return bool(_device.cache_info().currsize) and device is _device()
+    """Whether a device is one of the two."""
+    return any(device is made for made in _made)

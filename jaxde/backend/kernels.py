@@ -181,8 +181,8 @@ class _Trace(NamedTuple):
         jaxpr = self._part(invars=[*self.jaxpr.constvars, *self.jaxpr.invars])
         return self.outputs.unflatten(_call(jaxpr, [*self.consts, *jax.tree.leaves(value)]))
 
-    def in_kernels(self, value: object, shortest: int = _SHORTEST) -> Any:
-        """The same, with each stretch of at least so many plain equations as one kernel."""
+    def in_kernels(self, value: object) -> Any:
+        """The same, with each stretch of plain equations that is worth it as one kernel."""
         run = Interpreter(self.jaxpr, (*self.consts, *jax.tree.leaves(value)))
         grouped = itertools.groupby(self.jaxpr.eqns, _is_plain)
         stretches = [(plain, list(eqns)) for plain, eqns in grouped]
@@ -193,7 +193,8 @@ class _Trace(NamedTuple):
             writes = [v for e in eqns for v in e.outvars if v in needed]
             effects = set().union(*(e.effects for e in eqns))
             part = self._part(invars=reads, outvars=writes, eqns=eqns, effects=effects)
-            compute = _kernel if plain and len(eqns) >= shortest else jaxprs.evaluate
+            long = len(eqns) >= _SHORTEST or any(e.primitive.name == "while" for e in eqns)
+            compute = _kernel if plain and long else jaxprs.evaluate
             run.write(writes, compute(part, run.read(reads)))
         return self.outputs.unflatten(run.read(self.jaxpr.outvars))
 
@@ -221,7 +222,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     loop = functools.partial(jax.lax.while_loop, going, trace.as_it_is)
     if layout.current().unmarked:
         return loop(state)
-    return _Trace.of(loop, state).in_kernels(state, shortest=1)
+    return _Trace.of(loop, state).in_kernels(state)
 
 
 def once(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:

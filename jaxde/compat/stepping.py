@@ -14,7 +14,7 @@ from jaxde.core.seeds import as_seed
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.jobs import make_job
-from jaxde.runtime.hosted import HostRunner
+from jaxde.runtime.hosted import TurnRunner
 from jaxde.runtime.lanes import Lane
 from jaxde.runtime.placement import Placement
 from jaxde.variables.bounds import Domain
@@ -42,7 +42,7 @@ class Stepper:
                 (inline.instead_of(exact_device()),), 1, vmap=False, optimise=large
             )
             evaluator = Evaluator(violated_outside=constrained)
-            self._runner = HostRunner(job, evaluator, as_seed(seed), placement)
+            self._runner = TurnRunner(job, evaluator, as_seed(seed), placement)
             self._runner.ask(self._lane)
 
     def step(self, evaluate: Callable[[np.ndarray], Answer], instead: np.ndarray | None) -> Any:

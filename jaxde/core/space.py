@@ -1,7 +1,7 @@
 """The flat box that algorithms search."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,11 @@ class Space(Struct):
     def width(self) -> Array:
         """The sides of the start box."""
         return self.high - self.low
+
+    def only(self, x: Any) -> Self:
+        """The box that is this one point of NumPy's, rounded."""
+        x = self.rounded(x, np)
+        return self.replace(lower=x, upper=x, low=x, high=x)
 
     def sample(self, rng: Stream, n: int) -> Array:
         """``n`` uniform points of the start box."""

@@ -11,7 +11,7 @@ from jaxde.backend import layout
 from jaxde.backend.tracing import scan
 from jaxde.numerics.control import barrier
 
-_SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
+SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
 _AT_ONCE = 8  # terms of a product in one pass
 _FEW_ROWS = 2
 _FOLDS = 12
@@ -22,7 +22,7 @@ def product(a: Array, b: Array) -> Array:
     now = layout.current()
     if now.lock_step and len(a) <= _FEW_ROWS:  # a library call would not fuse
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if not now.fused or a.size * b.shape[1] > _SMALL_PRODUCT:
+    if not now.fused or a.size * b.shape[1] > SMALL_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:

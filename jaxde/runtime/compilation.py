@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,12 +14,14 @@ from jaxde.backend.fallback import or_plain
 from jaxde.backend.layout import Layout
 from jaxde.backend.settings import Settings
 from jaxde.core import capacity
+from jaxde.engine import steps
+from jaxde.engine.job import Job, carrier
 from jaxde.engine.packing import Packing
 from jaxde.runtime.placement import Placement
 from jaxde.runtime.recall import recalled
 
-JOINED = 16  # entries, up to which arrays travel as one; each larger one adds a loop to compile
-_JOINED_IN_STEPS = 256  # the same where every batch is a call
+_JOINED = 16  # entries, up to which arrays travel as one; each larger one adds a loop to compile
+_JOINED_IN_STEPS, JOINED_STATE = 256, 4096  # where every batch may be a call: the job's, the run's
 
 # From the shapes of what all runs share, their packing, the placement, a layout, and options.
 Build = Callable[..., Any]
@@ -34,6 +36,22 @@ class Compiled:
     quota: float = 1.0  # of evaluations, that last filled a chunk
 
 
+class _Lent(dict[str, Any]):
+    """Arguments that are no part of a key, and that the key does not keep alive."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.clear()
+
+
 def compiled(
     build: Build,
     shared: object,
@@ -41,12 +59,17 @@ def compiled(
     layout: Layout,
     *options: Any,
     derivatives: bool = False,
+    **unkeyed: Any,
 ) -> tuple[Compiled, list[Any]]:
-    """Compile, or recall. Also gives what is shared, packed and on the device."""
+    """Compile, or recall. Also gives what is shared, packed and on the device.
+
+    ``build`` gets the options, and named arguments that make no difference to what it builds.
+    """
     leaves, structure = jax.tree.flatten(shared)
     kinds = tuple([(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)])
     key = structure, kinds, placement, layout, options, derivatives
-    found = _recalled(build, *key, Settings.current())
+    with _Lent(unkeyed) as lent:
+        found = _recalled(build, *key, Settings.current(), lent)
     pairs = zip(leaves, kinds, strict=True)
     leaves = [a if isinstance(a, Array) else np.asarray(a, dtype) for a, (_, dtype) in pairs]
     packed = found.shared.pack(leaves, np)
@@ -65,13 +88,14 @@ def _recalled(
     options: tuple[Any, ...],
     derivatives: bool,
     settings: Settings,
+    lent: _Lent,
 ) -> Compiled:
     shapes = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
-    shared = Packing(shapes, layout.cpu * (_JOINED_IN_STEPS if layout.stepwise else JOINED))
+    shared = Packing(shapes, layout.cpu * (_JOINED_IN_STEPS if layout.stepwise else _JOINED))
 
     def in_layout(chosen: Layout) -> Any:
         parts = build.__name__, structure, kinds, tuple(placement[1:]), chosen, options
-        make = functools.partial(build, shapes, shared, placement, chosen, *options)
+        make = functools.partial(build, shapes, shared, placement, chosen, *options, **lent)
         with compiler.no_collections():
             return recalled(make, parts, placement.devices, derivatives)
 
@@ -79,6 +103,14 @@ def _recalled(
     return Compiled(
         or_plain("kernels", lambda: in_layout(layout), plain) if layout.fused else plain(), shared
     )
+
+
+def state_packing(job: Job, layout: Layout) -> Packing:
+    """How a run's state enters and leaves a program."""
+    form = steps.shapes(job)
+    if layout.stepwise:
+        return Packing(form, layout.cpu * JOINED_STATE, carrier(form))
+    return Packing(form, layout.cpu * _JOINED)
 
 
 def for_lane(

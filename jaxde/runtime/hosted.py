@@ -1,17 +1,155 @@
 """A search whose answers come from Python, batch by batch."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxde.backend import relay
 from jaxde.engine.job import Job
+from jaxde.engine.packing import Packing
 from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer, Outline
-from jaxde.runtime.compilation import compiled, require_room
+from jaxde.runtime import relayed
+from jaxde.runtime.compilation import Build, compiled, require_room
 from jaxde.runtime.lanes import Lane, Runner
 from jaxde.runtime.turns import PHASE, POINTS, SIZE, Turn, Turns, turns
+
+
+class HostRunner(Runner):
+    """What the two ways of having a host evaluate have in common."""
+
+    def last_point(self, lane: Lane) -> np.ndarray:
+        """The last of the points that the runs wait for, even if it is barred."""
+        raise NotImplementedError
+
+    def overrule(self, lane: Lane, points: np.ndarray) -> None:
+        """Wait for these instead, in each of the lane's runs."""
+        raise NotImplementedError
+
+    def _move(self, lane: Lane, quota: float, deadline: float) -> None:
+        """By one batch or more."""
+        raise NotImplementedError
+
+    def _compiled(self, build: Build, job: Job) -> list[Any]:
+        """Get the programs that ``build`` makes. Gives what they share."""
+        evaluator, placement = self.evaluator, self.placement
+        outline = Outline(
+            evaluator.violated_outside, evaluator.outside_residuals, objectives=job.objectives
+        )
+        layout = placement.layout(job.space.dim, on_host=True)
+        layout = layout._replace(stepwise=True, piecewise=True)
+        shared = job, evaluator.replace(hosted=None)
+        self.compiled, packed = compiled(build, shared, placement, layout, outline)
+        self.states = self.compiled.programs.states
+        return packed
+
+    def _prepare(self, rows: int) -> None:
+        evaluator = self.evaluator
+        scratch = self.compiled.programs.scratch if evaluator.functions else 0
+        require_room(scratch, evaluator.chunk or rows)
+        self._simulations = evaluator.hosted.simulations if evaluator.hosted else []
+        fun = evaluator.hosted and evaluator.hosted.fun
+        self.extras = HostExtras(fun.simulation) if fun and fun.simulation.host.has_aux else None
+
+    def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
+        until, first = lane.nfev + quota, self._simulations[0]
+        first.keeps_partial = len(self._simulations) == 1  # so Ctrl-C loses no finished simulation
+        while True:
+            self._move(lane, until - lane.nfev if self.extras is None else 0, deadline)
+            if self.extras is not None:
+                state = self.states.unpack(self.per_run(lane.cut_short or lane.state))
+                kept = state.best.x[:, None]
+                if self.job.objectives:
+                    kept = np.concatenate([kept, state.algorithm.population.x], axis=1)
+                self.extras.note(lane.runs, self.job.space.rounded(kept, np))
+            if first.interrupted is not None:
+                raise first.interrupted
+            if lane.nfev >= until or lane.progress >= 1 or lane.cut_short is not None:
+                return
+
+    def _evaluated(
+        self, lane: Lane, x: np.ndarray, counts: Any, deadline: float
+    ) -> tuple[Answer, bool]:
+        """The answer to so many points of each run, and whether it was cut short."""
+        assert self.evaluator.hosted is not None
+        outside, records = self.evaluator.hosted.evaluate(x, deadline), self._simulations[0].records
+        if self.log is not None and records is not None:
+            self.log.note(np.repeat(lane.runs, counts), x, outside, records)
+        return outside, len(outside.value) < len(x) or any(a.cut for a in self._simulations)
+
+
+def _fill(reply: np.ndarray, packing: Packing, outside: Answer, counted: Any = None) -> None:
+    """Write an answer into an array of zeros: in its first rows, or in the counted of each run."""
+    reply[..., 0] = len(outside.value) if counted is None else counted.sum(axis=-1)
+    if counted is None and outside.violation is None and reply.dtype == outside.value.dtype:
+        reply[1 : 1 + outside.value.size] = outside.value.ravel()
+    else:  # the parts of that answer are views of the array
+        rows = slice(len(outside.value)) if counted is None else counted
+        packing.unpack([reply])[1].filled(rows, outside)
+
+
+def _row(outside: Answer, index: int) -> Answer:
+    return jax.tree.map(lambda a: a[index], outside)
+
+
+class RelayRunner(HostRunner):
+    """For one run at a time on a CPU. The loop stays in its program, and asks from there."""
+
+    def compile(self, job: Job) -> None:
+        self._shared = self._compiled(relayed.relayed, job)
+        self._loop: relayed.Relayed = self.compiled.programs
+        self._shapes = [exchange.question.example.x for exchange in self._loop.exchanges]
+        self._prepare(self._loop.exchanges[0].rows)
+
+    def last_point(self, lane: Lane) -> np.ndarray:
+        found = []
+
+        def look(question: np.ndarray, reply: np.ndarray) -> bool:
+            exchange = self._loop.exchanges[int(question[relayed.PHASE])]
+            found.append(exchange.question.unpack([question.copy()]))
+            return False
+
+        self._run(lane, 0, look)
+        return found[0].x[found[0].size - 1]
+
+    def overrule(self, lane: Lane, points: np.ndarray) -> None:
+        (point,) = points
+        job = self.job.replace(space=self.job.space.only(point))
+        lane.waiting = self._compiled(relayed.relayed, job)
+
+    def _run(self, lane: Lane, quota: float, serve: relay.Server) -> None:
+        self.packed(lane)
+        self._loop.advance(lane.waiting or self._shared, lane, quota, relay.Line(serve))
+
+    def _move(self, lane: Lane, quota: float, deadline: float) -> None:
+        partial: list[np.ndarray] = []
+
+        def serve(question: np.ndarray, reply: np.ndarray) -> bool:
+            if self._simulations[0].interrupted is not None:
+                return False
+            phase = int(question[relayed.PHASE])
+            size, form = 1 if lane.waiting else int(question[relayed.SIZE]), self._shapes[phase]
+            x = question[-form.size :].view(form.dtype).reshape(form.shape)[:size].copy()
+            outside, cut = self._evaluated(lane, x, size, deadline)
+            reply.fill(0)
+            _fill(reply, self._loop.exchanges[phase].reply, outside)
+            if cut:
+                partial.append(reply.copy())
+            elif not lane.nfev and lane.witness is None:
+                lane.witness = _row(outside, size - 1)
+            return not cut
+
+        def tell_that(question: np.ndarray, reply: np.ndarray) -> bool:
+            reply[:] = partial[0]
+            return True
+
+        self._run(lane, quota, serve)
+        if partial:
+            self._run(aside := copy.copy(lane), 0, tell_that)
+            lane.cut_short = aside.state
 
 
 class _Waiting(NamedTuple):
@@ -23,51 +161,20 @@ class _Waiting(NamedTuple):
     x: np.ndarray  # those rows, with NaN for the barred ones
 
 
-class HostRunner(Runner):
-    """The caller evaluates between ``ask`` and ``tell``, or ``advance`` has the host do so."""
+class TurnRunner(HostRunner):
+    """Each batch is a call. The caller may also evaluate, between ``ask`` and ``tell``."""
 
     def compile(self, job: Job) -> None:
-        evaluator, placement = self.evaluator, self.placement
-        outline = Outline(
-            evaluator.violated_outside, evaluator.outside_residuals, objectives=job.objectives
-        )
-        layout = placement.layout(job.space.dim, on_host=True)
-        layout = layout._replace(stepwise=True, piecewise=True)
-        shared = job, evaluator.replace(hosted=None)
-        self.compiled, self._shared = compiled(turns, shared, placement, layout, outline)
+        self._shared, self._dim = self._compiled(turns, job), job.space.dim
         self._turns: Turns = self.compiled.programs
-        self.states, self._dim = self._turns.states, job.space.dim
-        require_room(self._turns.scratch, evaluator.chunk or self._turns.each[0].rows)
-        fun = evaluator.hosted and evaluator.hosted.fun
-        self.extras = HostExtras(fun.simulation) if fun and fun.simulation.host.has_aux else None
+        self._prepare(self._turns.each[0].rows)
 
-    def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
-        until = lane.nfev + quota
-        self._batch(lane, deadline)
-        while lane.nfev < until and lane.progress < 1 and lane.cut_short is None:
-            self._batch(lane, deadline)
-
-    def _batch(self, lane: Lane, deadline: float) -> None:
-        hosted = self.evaluator.hosted
-        assert hosted is not None
+    def _move(self, lane: Lane, quota: float, deadline: float) -> None:
         if not len(x := self.ask(lane)):
             lane.progress = 1.0  # only padding is left
             return
-        first, *others = simulations = hosted.simulations
-        first.keeps_partial = not others  # so that Ctrl-C loses no finished simulation
-        outside = hosted.evaluate(x, deadline)
-        if self.log is not None and first.records is not None:
-            counts = lane.waiting.counted.sum(axis=-1) if self.placement.stacked else len(x)
-            self.log.note(np.repeat(lane.runs, counts), x, outside, first.records)
-        self.tell(lane, outside, any(simulation.cut for simulation in simulations))
-        if self.extras is not None:
-            state = self.states.unpack(self.per_run(lane.cut_short or lane.state))
-            kept = state.best.x[:, None]
-            if self.job.objectives:
-                kept = np.concatenate([kept, state.algorithm.population.x], axis=1)
-            self.extras.note(lane.runs, self.job.space.rounded(kept, np))
-        if first.interrupted is not None:
-            raise first.interrupted
+        counts = lane.waiting.counted.sum(axis=-1) if self.placement.stacked else len(x)
+        self.tell(lane, *self._evaluated(lane, x, counts, deadline))
 
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs wait for."""
@@ -76,13 +183,11 @@ class HostRunner(Runner):
         return lane.waiting.x
 
     def last_point(self, lane: Lane) -> np.ndarray:
-        """The last of them, even if it is barred."""
         self.ask(lane)
         turn, ticket, counted, _ = lane.waiting
         return turn.tickets.unpack([*map(np.asarray, ticket)]).x[counted][-1]
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:
-        """Wait for these points instead, in each of the lane's runs."""
         self.ask(lane)
         turn, space, runs = lane.waiting.turn, self.job.space, self.placement.shape
         ticket = turn.tickets.unpack([*map(np.asarray, lane.waiting.ticket)])
@@ -94,25 +199,20 @@ class HostRunner(Runner):
         lane.waiting = _Waiting(turn, packed, counted, allowed[counted])
 
     def tell(self, lane: Lane, outside: Answer, cut: bool = False) -> None:
-        """Take a row for each of the points last asked, or for the first few."""
-        turn, ticket, counted, x = lane.waiting
-        count, runs = len(outside.value), self.placement.shape
+        """Take a row for each of the points last asked; if it is ``cut``, for the first few."""
+        turn, ticket, counted, _ = lane.waiting
+        size, runs = len(outside.value), self.placement.shape
         if runs:
-            counted = counted & (counted.cumsum().reshape(counted.shape) <= count)
-        sizes = counted.sum(axis=-1) if runs else count
+            counted = counted & (counted.cumsum().reshape(counted.shape) <= size)
+            size = counted[0].sum()
         given = np.zeros(runs + turn.given.shapes[0].shape, self.job.space.dtype)
-        given[..., 0] = sizes
-        if runs or outside.violation is not None or given.dtype != outside.value.dtype:
-            # The parts of that answer are views of the array.
-            turn.given.unpack([given])[1].filled(counted if runs else slice(count), outside)
-        else:
-            given[1 : 1 + outside.value.size] = outside.value.ravel()
+        _fill(given, turn.given, outside, counted if runs else None)
         found = turn.step(self._shared, lane.state, ticket, [given])
-        if cut or count < len(x):
+        if cut:
             lane.cut_short = found[0]
             return
-        if not lane.nfev and (size := np.ravel(sizes)[0]):
-            lane.witness = jax.tree.map(lambda a: a[size - 1], outside)
+        if not lane.nfev and size:
+            lane.witness = _row(outside, size - 1)
         self._wait(lane, turn, *found)
 
     def _begin(self, lane: Lane, turn: Turn) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde.algorithms.auto.portfolio import Portfolio
-from jaxde.backend import inline, kernels
+from jaxde.backend import inline, kernels, relay
 from jaxde.backend.jaxprs import SHORT_SUM
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout, local_devices
 from jaxde.core import capacity
 from jaxde.engine.job import Job
 from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.numerics.sums import SMALL_PRODUCT
 
 _COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
 _MOST_SPLIT = 20_000  # batches
@@ -33,7 +34,7 @@ class Placement(NamedTuple):
     vmap: bool
     spread: bool = False  # one run, whose evaluations the devices share
     optimise: bool = True  # whether a call does enough work for that to pay
-    split: bool = False  # the objective is compiled apart from the search
+    relayed: bool = False  # the search's loop asks Python for its answers
 
     @property
     def stacked(self) -> bool:
@@ -87,14 +88,18 @@ class Placement(NamedTuple):
         )
 
 
-def _is_short(job: Job, evaluator: Evaluator) -> bool:
-    """Whether it is the default's, and one loop would cost more to compile than it saves."""
-    method = job.algorithm
-    if type(method) is not Portfolio or evaluator.fun is None or evaluator.on_host:
+def _is_relayed(job: Job, evaluator: Evaluator, single: bool) -> bool:
+    """Whether it is the default's, and that pays."""
+    method, dim = job.algorithm, job.space.dim
+    if type(method) is not Portfolio:
         return False
     if max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
         return False
-    return min(int(job.max_evals) // method.width, int(job.max_generations)) <= _MOST_SPLIT
+    if evaluator.on_host:  # library calls would move the loop to a thread of XLA's
+        return method.width * dim**2 <= SMALL_PRODUCT and not method.local.residuals
+    # A short search costs more to compile than one loop would save.
+    batches = min(int(job.max_evals) // method.width, int(job.max_generations))
+    return single and batches <= _MOST_SPLIT
 
 
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str, single: bool) -> Placement:
@@ -110,8 +115,9 @@ def choose(job: Job, evaluator: Evaluator, runs: int, batching: str, single: boo
         if len(devices) > 1 or job.algorithm._calls_back or not evaluator.is_self_contained:
             return Placement(devices, len(devices), vmap=False)
         # Without kernels, a step's many operations would each be handed to a thread.
-        split = single and kernels.fastest(0).fused and _is_short(job, evaluator)
-        return Placement((inline.instead_of(devices[0]),), 1, vmap=False, split=split)
+        device, pays = inline.instead_of(devices[0]), _is_relayed(job, evaluator, single)
+        relayed = pays and kernels.fastest(0).fused and relay.serves(device)
+        return Placement((device,), 1, vmap=False, relayed=relayed)
     size = capacity.run_bytes(members, job.space.dim, itemsize)
     size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak
     most = max(1, capacity.memory() // (4 * size)) * len(devices)

@@ -15,7 +15,7 @@ from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime import placement
 from jaxde.runtime.driver import Driver, Watch
-from jaxde.runtime.hosted import HostRunner
+from jaxde.runtime.hosted import RelayRunner, TurnRunner
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.split import SplitRunner
 from jaxde.runtime.whole import WholeRunner
@@ -70,8 +70,8 @@ def search(
         if evaluator.hosted is not None:
             exits.callback(evaluator.hosted.finish)
         place = placement.choose(job, evaluator, len(own), batching, runs is None)
-        kind = HostRunner if evaluator.on_host else SplitRunner if place.split else WholeRunner
-        runner = kind(job, evaluator, seed, place)
+        kinds = (TurnRunner, RelayRunner) if evaluator.on_host else (WholeRunner, SplitRunner)
+        runner = kinds[place.relayed](job, evaluator, seed, place)
         if watch.log is not None:
             runner.log = watch.log
         watch.compile_seconds = time.perf_counter() - began

@@ -1,13 +1,12 @@
 """The search compiled for one batch at a time: it is told an answer, and asks again.
 
-It does not hold the objective, so a new one leaves it as it is. Each array that goes in or out
-of a call costs a microsecond or two, and one that Python makes or reads ten. So the answer arrives
-as one array, and all that Python needs leaves as one.
+Each array that goes in or out of a call costs a microsecond or two, and one that Python makes or
+reads ten. So the answer arrives as one array, and all that Python needs leaves as one.
 """
 
 import sys
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -21,16 +20,15 @@ from jaxde.backend.kernels import fused
 from jaxde.backend.layout import Layout
 from jaxde.core import capacity
 from jaxde.engine import exchange, steps
-from jaxde.engine.job import Job, State, carrier
+from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Outline, Ticket
 from jaxde.numerics.control import barrier, when
-from jaxde.runtime.compilation import for_lane
+from jaxde.runtime.compilation import JOINED_STATE, for_lane, state_packing
 from jaxde.runtime.lanes import gauge
 from jaxde.runtime.placement import Placement
 
-_JOINED = 4096  # entries. Every batch is a call, so joining pays until the copying costs more
 SIZE, PHASE, POINTS = 2, 3, 4  # places in the news, after the gauge
 
 Packed = list[Any]
@@ -38,27 +36,21 @@ Stepped = tuple[Packed, Packed, Any]
 
 
 class Turn(NamedTuple):
-    """The programs of a phase. If it has none to ``ask``, the one that is told does that too."""
+    """The program of a phase."""
 
-    ask: Any
-    tell: Any
+    program: Any
     tickets: Packing
-    given: Packing  # the number of rows that count, and their answer
+    given: Packing
 
     def step(self, shared: Packed, state: Packed, ticket: Packed, given: Packed) -> Stepped:
         """The next state, its ticket, and the news.
 
-        For a host the news ends with the points, and then the same with NaN for the barred ones,
-        if any can be.
+        The news ends with the points, and if any can be barred, then the same with NaN for those.
         """
-        found = self.tell(shared, (state, ticket, given))
-        return found if self.ask is None else self.begin(shared, found)
+        return self.program(shared, (state, ticket, given))
 
-    def begin(self, shared: Packed, state: Packed, runs: tuple[int, ...] = ()) -> Stepped:
+    def begin(self, shared: Packed, state: Packed, runs: tuple[int, ...]) -> Stepped:
         """The same with nothing to tell."""
-        if self.ask is not None:
-            ticket, news = self.ask(shared, state)
-            return state, ticket, news
         fills = (self.tickets, 0), (self.given, -1)
         nothing = ([np.full(runs + a.shape, fill, a.dtype) for a in p.shapes] for p, fill in fills)
         return self.step(shared, state, *nothing)
@@ -74,116 +66,96 @@ class Turns(NamedTuple):
 
     each: list[Turn]
     states: Packing
-    layout: Layout
-    scratch: int  # bytes, if they hold functions of the user's
+    scratch: int  # bytes
 
     def of(self, phase: ArrayLike) -> Turn:
         """The one that serves a phase."""
         return self.each[-1 if phase else 0]
 
 
-class _Builder:
-    """Without an evaluator among the shapes, the answer that arrives is complete.
-
-    Asking is then a program of its own: such a job is short, and two compile and load side by side.
-    For a host it is joined to telling, which saves a call in every step.
-    """
-
-    def __init__(self, shared: Packing, placement: Placement, layout: Layout) -> None:
-        self.shared, self.placement, self.layout = shared, placement, layout
-        self.job: Job = shared.example[0]
-        self.joined = shared.example[1] is not None
-        form = steps.shapes(self.job)
-        self.states = Packing(form, layout.cpu * _JOINED, carrier(form))
-
-    def _staged(self, fun: Callable[[Packed, Any], Any], own: object) -> Staged:
-        return Staged(*for_lane(fun, self.shared, own, self.placement), self.layout)
-
-    def asking(self, index: int | None) -> tuple[Any, Packing]:
-        """For this phase, or for any: staged, or jitted to be joined. And its ticket's packing."""
-        dtype, tickets = self.job.space.dtype, []
-        rows = max(exchange.heights(self.job)) if index is None else 0
-
-        @fused
-        def ask(given: tuple[Packed, Any]) -> tuple[Packed, Array]:
-            job, evaluator = self.shared.unpack(given[0])
-            state = given[1] if self.joined else self.states.unpack(given[1])
-            asked = (
-                exchange.ask(job, rows, state) if index is None else steps.ask(job, state, index)
-            )
-            form = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), asked)
-            whole = dtype if dtype == np.float64 else None
-            tickets.append(Packing(form, self.layout.cpu * _JOINED, whole))
-            return tickets[-1].pack(barrier(asked)), _news(job, evaluator, state, asked)
-
-        if not self.joined:
-            return self._staged(lambda *given: ask(given), self.states.shapes), tickets[0]
-        jitted = jax.jit(ask)  # which keeps the trace that shows the ticket's shapes
-        with tracing(self.layout):
-            jitted.eval_shape((self.shared.shapes, self.states.example))
-        return jitted, tickets[0]
-
-    def telling(self, index: int | None, tickets: Packing, given: Packing, ask: Any) -> Staged:
-        """The same. A size of -1 tells nothing to one that is joined."""
-        parts = self.states, tickets, given
-
-        @fused
-        def tell(arguments: tuple[Packed, ...]) -> tuple[Packed, State | None]:
-            (job, evaluator), state, asked, (size, outside) = map(
-                Packing.unpack, (self.shared, *parts), arguments
-            )
-            asked = asked._replace(size=size)
-
-            def told(state: State) -> State:
-                if index is None:
-                    return exchange.tell(job, evaluator, state, asked, outside)
-                answer = outside if evaluator is None else evaluator(asked, job.space, outside)
-                return barrier(steps.tell(job, state, index, asked, answer))
-
-            unsure = self.joined and index is not None  # the exchange looks at the size itself
-            state = when(size >= 0, told, state) if unsure else told(state)
-            return self.states.pack(state), state if self.joined else None
-
-        def step(shared: Packed, own: tuple[Packed, ...]) -> Any:
-            packed, state = tell((shared, *own))
-            return (packed, *ask((shared, state))) if self.joined else packed
-
-        return self._staged(step, tuple(part.shapes for part in parts))
+def reply_packing(ticket: Ticket, outline: Outline) -> Packing:
+    """The number of a ticket's rows that count, and their answer, as one array of floats."""
+    return Packing((ticket.size, outline.shapes(ticket)), sys.maxsize, ticket.x.dtype)
 
 
-def _news(job: Job, evaluator: Evaluator | None, state: State, asked: Ticket) -> Array:
-    parts = [*gauge(job, state), asked.size, state.phase]
-    if evaluator is not None:
-        x = job.space.rounded(asked.x)
-        parts += [x, evaluator.for_host(x)] if evaluator.guarded else [x]
+def _asking(
+    shared: Packing, states: Packing, layout: Layout, index: int | None
+) -> tuple[Any, Packing]:
+    """``ask((shared, state))`` for this phase, or for any, and its ticket's packing."""
+    rows, tickets = max(exchange.heights(shared.example[0])) if index is None else 0, []
+
+    @jax.jit  # which keeps the trace that shows the ticket's shapes
+    @fused
+    def ask(given: tuple[Packed, State]) -> tuple[Packed, Array]:
+        (job, evaluator), state = shared.unpack(given[0]), given[1]
+        asked = exchange.ask(job, rows, state) if index is None else steps.ask(job, state, index)
+        form = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), asked)
+        whole = asked.x.dtype if asked.x.dtype == np.float64 else None
+        tickets.append(Packing(form, layout.cpu * JOINED_STATE, whole))
+        return tickets[-1].pack(barrier(asked)), _news(job, evaluator, state, asked)
+
+    with tracing(layout):
+        ask.eval_shape((shared.shapes, states.example))
+    return ask, tickets[0]
+
+
+def _telling(
+    shared: Packing, parts: tuple[Packing, ...], index: int | None, ask: Any
+) -> Callable[[Packed, Any], Stepped]:
+    """The step, for the packings of a state, a ticket and a reply. A size of -1 tells nothing."""
+
+    @fused
+    def tell(arguments: tuple[Packed, ...]) -> tuple[Packed, State]:
+        (job, evaluator), state, asked, (size, outside) = map(
+            Packing.unpack, (shared, *parts), arguments
+        )
+        asked = asked._replace(size=size)
+        if index is None:
+            state = exchange.tell(job, evaluator, state, asked, outside)
+            return parts[0].pack(state), state
+
+        def told(state: State) -> State:
+            answer = evaluator(asked, job.space, outside)
+            return barrier(steps.tell(job, state, index, asked, answer))
+
+        state = when(size >= 0, told, state)
+        return parts[0].pack(state), state
+
+    def step(common: Packed, own: tuple[Packed, ...]) -> Stepped:
+        packed, state = tell((common, *own))
+        ticket, news = ask((common, state))
+        return packed, ticket, news
+
+    return step
+
+
+def _news(job: Job, evaluator: Evaluator, state: State, asked: Ticket) -> Array:
+    x = job.space.rounded(asked.x)
+    parts = [*gauge(job, state), asked.size, state.phase, x]
+    parts += [evaluator.for_host(x)] if evaluator.guarded else []
     return jnp.concatenate([jnp.ravel(part).astype(job.space.dtype) for part in parts])
 
 
 def turns(
-    shapes: tuple[Job, Evaluator | None],
+    shapes: tuple[Job, Evaluator],
     shared: Packing,
     placement: Placement,
     layout: Layout,
     outline: Outline,
-    long_sums: bool = False,
 ) -> Turns:
     """Compile them. Each goes to another thread while the next is traced."""
-    job, builder = shapes[0], _Builder(shared, placement, layout)
+    job, states = shapes[0], state_packing(shapes[0], layout)
     # A user's notes may be no arrays, and runs that share a call may be in different phases.
     apart = job.is_ours and len(steps.phases(job)) == 2 and not placement.stacked
     with ThreadPoolExecutor(capacity.cores()) as pool:
 
-        def begun(staged: Staged) -> Future[Any]:
-            return pool.submit(staged.lowered(placement.optimise, long_sums=long_sums))
+        def begun(index: int | None) -> Turn:
+            ask, tickets = _asking(shared, states, layout, index)
+            parts = states, tickets, reply_packing(tickets.example, outline)
+            step, own = _telling(shared, parts, index, ask), tuple(part.shapes for part in parts)
+            staged = Staged(*for_lane(step, shared, own, placement), layout)
+            return Turn(pool.submit(staged.lowered(placement.optimise)), *parts[1:])
 
-        def turn(index: int | None) -> Turn:
-            ask, tickets = builder.asking(index)
-            ticket = tickets.example
-            given = Packing((ticket.size, outline.shapes(ticket)), sys.maxsize, job.space.dtype)
-            tell = begun(builder.telling(index, tickets, given, ask))  # the longer one first
-            return Turn(None if builder.joined else begun(ask), tell, tickets, given)
-
-        each = [turn(1), turn(0)][::-1] if apart else [turn(None)]
-        each = [a._replace(ask=a.ask and a.ask.result(), tell=a.tell.result()) for a in each]
-    holds = shapes[1] is not None and shapes[1].functions
-    return Turns(each, builder.states, layout, scratch_bytes(each[0].tell) if holds else 0)
+        each = [begun(1), begun(0)][::-1] if apart else [begun(None)]  # the longer one first
+        each = [turn._replace(program=turn.program.result()) for turn in each]
+    return Turns(each, states, scratch_bytes(each[0].program))

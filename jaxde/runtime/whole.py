@@ -1,6 +1,8 @@
 """The search and the objective as one compiled loop, which is the fastest once it is compiled."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,34 +12,47 @@ from jax import Array
 from jaxde.backend import compiler
 from jaxde.backend.kernels import fused
 from jaxde.backend.layout import Layout
-from jaxde.engine import loop, steps
+from jaxde.engine import loop
 from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.runtime.compilation import JOINED, compiled, for_lane, require_room
+from jaxde.runtime.compilation import compiled, for_lane, require_room, state_packing
 from jaxde.runtime.lanes import Lane, Runner, gauge
 from jaxde.runtime.placement import Placement
+
+
+def as_step(
+    advance: Callable[..., State],
+    shared: Packing,
+    states: Packing,
+    placement: Placement,
+    *more: Any,
+) -> tuple[Any, tuple[Any, ...]]:
+    """``advance(job, evaluator, state, quota, *more)`` for a lane, on packed arrays.
+
+    It is then ``step(shared, (state, quota, *more))``, and gives the next state and its gauge.
+    """
+
+    def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
+        return shared.unpack(both[0]), states.unpack(both[1])
+
+    def step(common: list[Array], own: tuple[Any, ...]) -> tuple[Any, ...]:
+        def packed(state: State) -> tuple[list[Array], Array]:
+            return states.pack(state), jnp.stack(gauge(job, state))
+
+        (job, evaluator), state = fused(unpacked)((common, own[0]))
+        return fused(packed)(advance(job, evaluator, state, *own[1:]))
+
+    return for_lane(step, shared, (states.shapes, states.example.nfev, *more), placement)
 
 
 def _whole_loop(
     shapes: tuple[Job, Evaluator], shared: Packing, placement: Placement, layout: Layout
 ) -> tuple[Any, Packing, int]:
-    """``step(shared, (state, quota))`` gives the next state and its gauge."""
     job, evaluator = shapes
-    states = Packing(form := steps.shapes(job), layout.cpu * JOINED)
-
-    def step(common: list[Array], own: tuple[list[Array], Array]) -> tuple[Any, ...]:
-        def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
-            return shared.unpack(both[0]), states.unpack(both[1])
-
-        def packed(state: State) -> tuple[list[Array], Array]:
-            return states.pack(state), jnp.stack(gauge(job, state))
-
-        (job, evaluator), state = fused(unpacked)((common, own[0]))
-        mesh = placement.mesh if placement.spread else None
-        return fused(packed)(loop.advance(job, evaluator, state, own[1], mesh))
-
-    lane = for_lane(step, shared, (states.shapes, form.nfev), placement)
+    states = state_packing(job, layout)
+    advance = functools.partial(loop.advance, mesh=placement.mesh if placement.spread else None)
+    lane = as_step(advance, shared, states, placement)
     long_sums = evaluator.has_long_sums(job.takes_gradients)
     executable = compiler.compiled(*lane, layout, long_sums)
     return executable, states, compiler.scratch_bytes(executable)

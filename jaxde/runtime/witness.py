@@ -56,8 +56,7 @@ def _evaluated(runner: Runner, run: int, x: Any) -> tuple[np.ndarray, list[float
         runner.overrule(lane, (runner.last_point(lane) if x is None else x)[None])
     elif x is not None:
         # In a box that is one point, the compiled program evaluates that point.
-        x = runner.job.space.rounded(x, np)
-        runner = _on_space(runner, runner.job.space.replace(lower=x, upper=x, low=x, high=x))
+        runner = _on_space(runner, runner.job.space.only(x))
     runner.advance(lane, 1)
     return _numbers(runner.state(lane).witness), listed(lane.witness and lane.witness.residuals)
 

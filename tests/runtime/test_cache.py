@@ -340,6 +340,7 @@ JOBS = {
     "a target": (rastrigin, 2, {"target": 1e-3}),
     "generations": (rastrigin, 2, {"max_generations": 50}),
     "large": (rastrigin, 70, {}),
+    "many cosines": (rastrigin, 64, {"width": 64}),
 }
 
 
@@ -353,7 +354,7 @@ def test_compiled_apart_or_as_one_loop_it_is_the_same_run(job, monkeypatch):
     found = [jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options)]
     monkeypatch.setattr(placement, "_MOST_SPLIT", 0)
     found.append(jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options))
-    assert [place.split for place in chosen] == [True, False]
+    assert [place.relayed for place in chosen] == [True, False]
     assert_same(*found)
 
 
@@ -364,7 +365,7 @@ def test_the_way_a_job_runs_depends_on_the_job_alone():
 
     def is_split(evals, single=True):
         job, evaluator, *_ = make_request(Settings.current(), sphere, BOX, "auto", max_evals=evals)
-        return placement.choose(job, evaluator, 1, "auto", single).split
+        return placement.choose(job, evaluator, 1, "auto", single).relayed
 
     assert all(is_split(100_000) for _ in range(20))
     assert not is_split(10**7) and not is_split(100_000, single=False)

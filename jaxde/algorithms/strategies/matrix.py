@@ -131,7 +131,8 @@ class Strategy(NamedTuple):
         ) * self.drift
         along, step = product(jnp.stack([path, self.drift]), self.shape)
         keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
-        shape = keep * self.shape + rates.rank_mu / 2 * self.stretch
+        # A compiler fuses one of two products with their sum, and which would depend on the layout.
+        shape = keep * self.shape + barrier(rates.rank_mu / 2 * self.stretch)
         shape = barrier(shape + rates.rank_one / 2 * path[:, None] * along[None])
         expected = normal_length(dim)
         growth = rates.path / rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1)

@@ -1,0 +1,156 @@
+"""A running program asks Python. Nothing that happens there may be lost, or end the process."""
+
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.backend import inline, kernels, relay
+from jaxde.runtime import placement
+from tests.helpers import BOX, Recorder, assert_same, python
+
+KIND = jax.ShapeDtypeStruct((3,), np.float64)
+
+
+@pytest.fixture(scope="module")
+def count_up():
+    """Asks with the last reply plus one, so many times or until it gets none. Gives that reply."""
+
+    def program(number, times, x):
+        def body(now):
+            answered, reply = relay.ask(number, now[2] + 1, KIND)
+            return now[0] + answered, answered, jax.numpy.where(answered, reply, now[2])
+
+        return jax.lax.while_loop(lambda now: (now[0] < times) & now[1], body, (0, True, x))[2]
+
+    device = inline.instead_of(jax.devices("cpu")[0])
+    assert relay.serves(device)
+    place = jax.sharding.make_single_device_sharding(device)
+    jitted = jax.jit(program, in_shardings=place, out_shardings=place)
+
+    def run(line, times, start=0.0, call=lambda work: work()):
+        with line.open():
+            return call(lambda: np.asarray(jitted(line.number, times, np.full(3, start))))[0]
+
+    run(relay.Line(doubled), 1)
+    return run
+
+
+def doubled(question, reply):
+    reply[:] = 2 * question
+    return True
+
+
+def in_another_thread(work):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
+
+
+def test_it_is_answered_until_the_server_declines(count_up):
+    assert count_up(relay.Line(doubled), 3) == 14
+    line = relay.Line(lambda question, reply: question[0] < 5 and doubled(question, reply))
+    assert count_up(line, 100) == 6 and not line.must_call_again()
+
+
+@pytest.mark.parametrize("kind", [ValueError, StopIteration, GeneratorExit, SystemExit])
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_an_error_ends_the_program_and_is_raised_as_it_was(count_up, kind, elsewhere):
+    error = kind("at the third")
+
+    def serve(question, reply):
+        if question[0] > 5:
+            raise error
+        return doubled(question, reply)
+
+    line = relay.Line(serve, anywhere=elsewhere)
+    assert count_up(line, 100, **({"call": in_another_thread} if elsewhere else {})) == 6
+    with pytest.raises(kind) as caught:
+        line.must_call_again()
+    assert caught.value is error
+
+
+def test_a_question_from_another_thread_is_answered_in_the_callers(count_up):
+    threads = set()
+
+    def serve(question, reply):
+        threads.add(threading.current_thread())
+        return doubled(question, reply)
+
+    line, found = relay.Line(serve), [0.0]
+    for _ in range(4):
+        found.append(count_up(line, 100, found[-1], in_another_thread))
+        assert line.must_call_again()
+    assert found[1:] == [0, 2, 6, 14] and threads == {threading.current_thread()}
+
+
+def test_lines_within_lines_and_side_by_side_keep_apart(count_up):
+    def run(times):
+        def serve(question, reply):
+            reply[:] = question + count_up(relay.Line(doubled), times)
+            return True
+
+        return count_up(relay.Line(serve), 50)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(run, range(1, 9))) == [50 * (2 ** (k + 1) - 1) for k in range(1, 9)]
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="no timers")
+def test_ctrl_c_is_kept_wherever_it_lands():
+    code = """if True:
+        import gc, signal, pytest, jax
+        jax.config.update("jax_enable_x64", True)
+        from tests.backend.test_relay import count_up, doubled, relay
+        count_up = count_up.__wrapped__()
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        gc.disable()  # JAX has a callback there, which would swallow it
+        for k in range(200):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 1e-3 + k * 1e-6)
+                count_up(line := relay.Line(doubled), 10**9, float("inf"))
+                line.must_call_again()
+    """
+    done = python("-c", code, timeout=120)
+    assert done.returncode == 0 and not done.stderr, done.stderr
+
+
+needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
+
+
+def search(fun, **options):
+    return jaxde.minimize(jaxde.host(fun, vectorized=True), BOX, max_evals=2000, **options)
+
+
+def rastrigin(x):
+    return (x**2 - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
+
+
+@needs_kernels
+def test_a_host_function_runs_as_it_would_outside(monkeypatch):
+    chosen, choose, seen = [], placement.choose, set()
+    monkeypatch.setattr(placement, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
+
+    def fun(x):
+        seen.add((threading.current_thread(), float(np.float64(1e-300) * 1e-20)))
+        return rastrigin(x)
+
+    found = search(kept := Recorder(fun))
+    assert chosen[0].relayed and seen == {(threading.current_thread(), 1e-320)}
+    assert len(kept.x) == found.nfev == 2000 and min(kept.values) == found.fun
+    np.testing.assert_array_equal(rastrigin(np.array(kept.x)), kept.values)  # none was overwritten
+    assert_same(search(rastrigin, callback=lambda _: False), found)
+
+
+@needs_kernels
+@pytest.mark.slow
+def test_without_it_the_answers_are_the_same(monkeypatch):
+    def both():
+        return search(rastrigin), jaxde.minimize(lambda x: x @ x + x[0], BOX, max_evals=2000)
+
+    expected = both()
+    monkeypatch.setattr(relay, "_is_registered", lambda: False)
+    assert_same(both(), expected)
