@@ -30,6 +30,8 @@ def barrier(value: T) -> T:
 
 def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds, and else the value. Kernels change it in place."""
+    if condition is False:
+        return value
     now = layout.current()
     if now.lock_step:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), fun(value), value)

@@ -1,6 +1,7 @@
 """Choosing, reading and writing the rows of arrays, and of pytrees of them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from jaxde.numerics.control import barrier, for_each, has_cheap_branches
 T = TypeVar("T")
 
 _MOST_COMPARED = 2**16  # pairs of a row and a place. Comparing them fuses, where a scatter does not
+_SHORT_ROWS = range(10, 150)  # entries
 
 
 def rows(n: int) -> Array:
@@ -29,6 +31,25 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def in_vectors(tree: T, anything: Array) -> T:
+    """The same rows, or one row, such that a CPU copies them in vectors.
+
+    LLVM unrolls a short copy before it could vectorise it. This adds a test that always holds, but
+    that LLVM sees through only afterwards. Without ``anything``, XLA would make it beforehand.
+    """
+
+    def tested(leaf: Array) -> Array:
+        if jnp.ndim(leaf) != jnp.ndim(anything) + 1 or leaf.shape[-1] not in _SHORT_ROWS:
+            return leaf
+        one = (jnp.asarray(anything, jnp.int32)[..., None] | 1) & 1
+        number = place = lax.broadcasted_iota(jnp.int32, leaf.shape, leaf.ndim - 1) * one
+        for _ in range(4):
+            number = number * number + place
+        return jnp.where(number * (number + 1) & 1 == 0, leaf, jnp.zeros_like(leaf))
+
+    return jax.tree.map(tested, tree) if has_cheap_branches() else tree
 
 
 def take(tree: T, index: Array | int | slice | None) -> T:
@@ -101,7 +122,7 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     if layout.current().fused:
 
         def one(k: Array, tree: T) -> T:
-            return put(tree, take(places, row := take(writers, k)), take(new, row))
+            return put(tree, take(places, row := take(writers, k)), in_vectors(take(new, row), k))
 
         writers, count = listed(chosen, rows(len(places)))
         return for_each(count, one, tree)
@@ -113,17 +134,38 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
 
 
-def take_of_two(first: Array, second: Array, index: Array) -> Array:
-    """As many rows as ``first`` has, from both laid end to end."""
+def _moved(
+    array: Array, first: Array, count: Array, step: int, source: Callable[..., Array]
+) -> Array:
+    """With so many rows in turn replaced by ``source(array, row)``, in place."""
+
+    def move(turn: Array, array: Array) -> Array:
+        row = first + step * turn
+        return put(array, row, in_vectors(barrier(source(array, row)), row))
+
+    return for_each(count, move, array)
+
+
+def inserted(first: Array, second: Array, index: Array) -> Array:
+    """As many rows as ``first`` has, from both laid end to end. Its own keep their order."""
     n = len(first)
 
-    def taken(index: Array) -> Array:
+    def taken(first: Array, index: Array) -> Array:
         row = jnp.where(index < n, index, index - n)
         return select(index < n, take(first, row), take(second, row))
 
-    if has_cheap_branches():  # a gather would move every row, one number at a time
-        return for_each(n, lambda row, found: put(found, row, taken(take(index, row))), first)
-    return taken(index)
+    if not has_cheap_branches():
+        return taken(first, index)
+    count = jnp.sum(index != rows(n), dtype=jnp.int32)
+    return _moved(first, jnp.int32(n - 1), count, -1, lambda a, row: taken(a, take(index, row)))
+
+
+def closed_up(array: Array, index: Array, count: Array) -> Array:
+    """``array[index]``, where the first ``count`` indices rise. The other rows may be any."""
+    if not has_cheap_branches():
+        return take(array, index)
+    start = jnp.sum((index == rows(len(index))) & (index < count), dtype=jnp.int32)
+    return _moved(array, start, count - start, 1, lambda a, row: take(a, take(index, row)))
 
 
 def put_leading(array: Array, part: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier, for_each, when
+from jaxde.numerics.control import barrier, for_each
 from jaxde.numerics.rows import listed, put, take
 
 Keys = tuple[Array, ...]
@@ -39,6 +39,9 @@ def argmin(*keys: Array) -> Array:
             return functools.reduce(lesser, (take((*keys, index), k) for k in range(n)))[-1]
         last = (*(jnp.full((), jnp.nan, key.dtype) for key in keys), jnp.int32(n))
         return lax.reduce((*lax.stop_gradient(keys), index), last, lesser, (0,))[-1]
+    if layout.current().tuned and len(keys) == 1:
+        key = _as_integers(keys[0])
+        return jnp.where(key == key.min(), index, n).min()
     left = jnp.ones(n, bool)
     for key in keys[:-1]:  # only the last may hold NaN
         left &= key == jnp.where(left, key, jnp.inf).min()
@@ -72,31 +75,35 @@ def argsort(*keys: Array, count: Array | None = None) -> Array:
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
 
 
+def needs_sorting(*keys: Array) -> Array | bool:
+    """Whether ``merged_order`` cannot take these as its first."""
+    if not layout.current().cpu:
+        return False
+    own = *keys, lax.iota(jnp.int32, len(keys[0]))
+    return _precedes(take(own, slice(1, None)), take(own, slice(-1))).any()
+
+
 def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Array:
     """The leading half of the order of both, laid end to end.
 
-    Of ``second`` only the ``counted`` take part, and its ``order`` is known. ``first`` is seldom
-    out of order, so a CPU walks along the two.
+    Of ``second`` only the ``counted`` take part, and its ``order`` is known. A CPU walks along the
+    two, so there ``first`` must be in order.
     """
     n = len(order)
     if not layout.current().cpu:
         worst = [*[jnp.inf] * (len(first) - 1), jnp.nan]
         pairs = zip(first, second, worst, strict=True)
         return argsort(*(jnp.concatenate([a, jnp.where(counted, b, w)]) for a, b, w in pairs))[:n]
-    index = lax.iota(jnp.int32, n)
-    own = *first, index
-    mixed = _precedes(take(own, slice(1, None)), take(own, slice(-1))).any()
-    ahead = when(mixed, lambda _: argsort(*first), index)
     behind, count = listed(take(counted, order), order)
-    a, b = barrier((take(first, ahead), take(second, behind)))
+    a, b = barrier((first, take(second, behind)))
 
     def step(place: Array, walked: tuple[Array, Array]) -> tuple[Array, Array]:
         source, j = walked
         wins = (j < count) & _precedes((*take(b, j), place), (*take(a, place - j), place))
-        row = lax.select(wins, take(behind, j) + n, take(ahead, place - j))
+        row = lax.select(wins, take(behind, j) + n, place - j)
         return put(source, place, row), j + wins
 
-    return for_each(n, step, (index, jnp.int32(0)))[0]
+    return for_each(n, step, (jnp.zeros_like(order), jnp.int32(0)))[0]
 
 
 def inverse(places: Array, count: Array | None = None) -> Array:
@@ -140,21 +147,26 @@ def _plain(*keys: Array) -> Array:
     return lax.sort((*keys, lax.iota(jnp.int32, len(keys[0]))), num_keys=len(keys))[-1]
 
 
+def _as_integers(values: Array) -> Array:
+    """Of the same width and in the same order. Unlike floats, which may be NaN, they vectorise."""
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    top, bits = jnp.iinfo(kind).max, lax.bitcast_convert_type(values, kind)
+    return jnp.where(jnp.isnan(values), top, jnp.where(bits < 0, -(bits & top), bits))
+
+
 def _packed(*keys: Array, count: Array | None = None) -> Array:
     """XLA sorts one array of integers five times as fast, so the index rides in the low bits."""
     values, n = keys[0], len(keys[0])
     if len(keys) > 1:
         order = _packed(*keys[1:], count=count)
         return take(order, _packed(take(values, order), count=count))
-    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    top, bits = jnp.iinfo(kind).max, lax.bitcast_convert_type(values, kind)
-    key = jnp.where(jnp.isnan(values), top, jnp.where(bits < 0, -(bits & top), bits))
-    if kind == jnp.int64:
+    key = _as_integers(values)
+    if key.dtype == jnp.int64:
         distance = (key - key.min()).astype(jnp.uint64).astype(jnp.float64)
         bits = lax.bitcast_convert_type(distance, jnp.int64)
         return _by_high_bits(bits, (n - 1).bit_length(), count)
     if _is_counted(n):
-        return _by_counting(jnp.minimum(key, top - 1), count, ties=True)
+        return _by_counting(jnp.minimum(key, jnp.iinfo(key.dtype).max - 1), count, ties=True)
     if n > 2**16:
         return _plain(values)
     by_low = _by_high_bits((key << 16) ^ jnp.iinfo(jnp.int32).min, 16)

@@ -13,8 +13,15 @@ from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier, when
 from jaxde.numerics.random import Stream
-from jaxde.numerics.rows import put_rows, rows, take, take_of_two
-from jaxde.numerics.sorting import argsort, inverse, merged_order, ranks_from, running_count
+from jaxde.numerics.rows import closed_up, inserted, put_rows, rows, take
+from jaxde.numerics.sorting import (
+    argsort,
+    inverse,
+    merged_order,
+    needs_sorting,
+    ranks_from,
+    running_count,
+)
 from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.indices import distinct
 from jaxde.operators.survival import trimmed
@@ -48,10 +55,11 @@ def _merged(top: Population, others: Population, order: Array) -> Population:
 
     The dead rows of ``top``, which a result's population shows too, move down like the rest.
     """
+    top = when(needs_sorting(*top.fitness._keys), Population.sorted, top)
     counted = others.fitness < others.fitness.only(False)
     source = barrier(merged_order(top.fitness._keys, others.fitness._keys, order, counted))
     fitness = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
-    return Population(take_of_two(top.x, others.x, source), fitness[source])
+    return Population(inserted(top.x, others.x, source), fitness[source])
 
 
 class Fronts(NamedTuple):
@@ -126,7 +134,9 @@ class Fronts(NamedTuple):
             stays = ranks_from(ring[1], *ring[0].fitness._keys) < new_size
             kept = running_count(stays)
             places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
-            return trimmed(ring[0][inverse(places)], new_size), take(places, ring[1])
+            source = inverse(places)
+            closed = Population(closed_up(ring[0].x, source, new_size), ring[0].fitness[source])
+            return trimmed(closed, new_size), take(places, ring[1])
 
         newest, order = when(new_size < size, shrunk, (newest, order))
         rate = (self.wins / self.tried).astype(top.x.dtype)

@@ -11,9 +11,10 @@ import jaxde
 from jaxde.backend import layout
 from jaxde.backend.jaxprs import equations, extent
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
-from jaxde.numerics.rows import blend, put_rows
-from jaxde.numerics.sorting import merged_order
+from jaxde.core.fitness import Fitness, Population
+from jaxde.numerics.rows import blend, closed_up, put_rows
 from jaxde.numerics.sums import any_outside
+from jaxde.operators.fronts import _merged
 from tests.helpers import BOX, cases, python, solve, sphere
 
 FUSED = Layout.for_cpu(30, fused=True)
@@ -132,7 +133,7 @@ def test_put_rows_is_a_loop_of_writes(chosen, n):
 
 @pytest.mark.parametrize("chosen", LAYOUTS)
 def test_a_merge_is_a_stable_sort_of_both(chosen):
-    random, merge = np.random.default_rng(0), jax.jit(merged_order)
+    random, merge, x = np.random.default_rng(0), jax.jit(_merged), np.arange(312.0).reshape(26, 12)
     for case in range(40):
         violations = random.choice([0.0, 0.0, 2.0], (2, 13))
         values = random.choice([-np.inf, -1, -0.0, 0.0, 3, np.inf, np.nan], (2, 13))
@@ -142,9 +143,38 @@ def test_a_merge_is_a_stable_sort_of_both(chosen):
         counted = random.random(13) < case / 39
         rows = np.flatnonzero(np.concatenate([[True] * 13, counted]))
         expected = rows[np.lexsort((values.ravel()[rows], violations.ravel()[rows]))][:13]
+        top, others = map(Fitness, values, violations)
+        both = Population(x[:13], top), Population(x[13:], others.only(counted))
         with layout.using(chosen):
-            found = merge(*zip(violations, values, strict=True), np.int32(orders[1]), counted)
-        np.testing.assert_array_equal(found, expected)
+            found = merge(*both, np.int32(orders[1]))
+        np.testing.assert_array_equal(found.x, x[expected])
+        np.testing.assert_array_equal(found.fitness.value, values.ravel()[expected])
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+def test_rows_close_up_and_winners_replace_their_parents(chosen):
+    random, x = np.random.default_rng(0), np.arange(156.0).reshape(13, 12)
+    x[3, :3] = np.nan, -0.0, np.inf
+    close, accept = jax.jit(closed_up), jax.jit(Population.accept)
+    for case in range(20):
+        stays = random.random(13) < case / 19
+        index = np.argsort(~stays, kind="stable").astype(np.int32)
+        with layout.using(chosen):
+            closed = close(x, index, np.int32(stays.sum()))[: stays.sum()]
+            accepted = accept(*(Population(a, Fitness(a[:, 0])) for a in (x[::-1], x)), stays).x
+        assert np.asarray(closed).tobytes() == x[stays].tobytes()
+        assert np.asarray(accepted).tobytes() == np.where(stays[:, None], x, x[::-1]).tobytes()
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_best_is_the_first_of_a_stable_sort(chosen, dtype):
+    random, best = np.random.default_rng(0), jax.jit(Fitness.argbest)
+    kinds = np.array([-np.nan, np.nan, np.inf, 3, 0.0, -0.0, -1, -2, -np.inf], dtype)
+    for case in range(45):
+        values = random.choice(kinds[: 1 + case % 9], 21)
+        with layout.using(chosen):
+            assert best(Fitness(values)) == np.argsort(values, kind="stable")[0]
 
 
 @pytest.mark.parametrize("chosen", LAYOUTS)
