@@ -9,7 +9,7 @@ import pickle
 import platform
 import re
 import sys
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -119,8 +119,11 @@ def as_bytes(thing: object) -> bytes:
     return pickle.dumps((executables, rest.getvalue()))
 
 
-def from_bytes(data: bytes, devices: Sequence[Any]) -> Any:
-    """The reverse. It runs what the bytes say, so they must be our own."""
+def from_bytes(data: bytes, devices: Sequence[Any], meanwhile: Callable[[Any], object]) -> Any:
+    """The reverse. It runs what the bytes say, so they must be our own.
+
+    While the executables load, ``meanwhile`` is given the thing with None in their places.
+    """
     from jax.experimental.serialize_executable import deserialize_and_load
 
     if b"lapack_" in data:
@@ -131,11 +134,14 @@ def from_bytes(data: bytes, devices: Sequence[Any]) -> Any:
     load = functools.partial(
         deserialize_and_load, backend=devices[0].client, execution_devices=devices
     )
+
+    def unpickled(find: Callable[[int], object]) -> Any:
+        class Unpickler(pickle.Unpickler):
+            persistent_load: Any = staticmethod(find)
+
+        return Unpickler(io.BytesIO(rest)).load()
+
     with ThreadPoolExecutor(4) as pool:
         loaded = [pool.submit(load, *parts) for parts in executables]
-
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, index: int) -> Any:
-            return loaded[index].result()
-
-    return Unpickler(io.BytesIO(rest)).load()
+        meanwhile(unpickled(lambda _: None))
+    return unpickled(lambda index: loaded[index].result())

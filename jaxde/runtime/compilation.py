@@ -59,16 +59,17 @@ def compiled(
     layout: Layout,
     *options: Any,
     derivatives: bool = False,
-    **unkeyed: Any,
+    **meanwhile: Callable[[Any], object],
 ) -> tuple[Compiled, list[Any]]:
     """Compile, or recall. Also gives what is shared, packed and on the device.
 
-    ``build`` gets the options, and named arguments that make no difference to what it builds.
+    A ``meanwhile`` is called while XLA loads or compiles, with all but the executables. ``build``
+    must then take one too.
     """
     leaves, structure = jax.tree.flatten(shared)
     kinds = tuple([(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)])
     key = structure, kinds, placement, layout, options, derivatives
-    with _Lent(unkeyed) as lent:
+    with _Lent(meanwhile) as lent:
         found = _recalled(build, *key, Settings.current(), lent)
     pairs = zip(leaves, kinds, strict=True)
     leaves = [a if isinstance(a, Array) else np.asarray(a, dtype) for a, (_, dtype) in pairs]
@@ -97,7 +98,7 @@ def _recalled(
         parts = build.__name__, structure, kinds, tuple(placement[1:]), chosen, options
         make = functools.partial(build, shapes, shared, placement, chosen, *options, **lent)
         with compiler.no_collections():
-            return recalled(make, parts, placement.devices, derivatives)
+            return recalled(make, parts, placement.devices, derivatives, **lent)
 
     plain = functools.partial(in_layout, layout._replace(fused=False, unmarked=False))
     return Compiled(

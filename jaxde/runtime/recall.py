@@ -94,12 +94,16 @@ def _key(parts: object, devices: Sequence[Any], derivatives: bool) -> str | None
 
 
 def recalled(
-    make: Callable[[], T], parts: object, devices: Sequence[Any], derivatives: bool = False
+    make: Callable[[], T],
+    parts: object,
+    devices: Sequence[Any],
+    derivatives: bool = False,
+    meanwhile: Callable[[T], object] = id,
 ) -> T:
     """What ``make`` compiles, from the disk if it is there.
 
     It must follow from ``parts``: plain values, dtypes and the structures of pytrees. With
-    ``derivatives`` it may differentiate the programs in those.
+    ``derivatives`` it may differentiate the programs in those. ``meanwhile`` is ``from_bytes``'s.
     """
     place = cache.folder() if jax.process_count() == 1 else None
     keyed = functools.partial(_key, parts, devices, derivatives)
@@ -107,7 +111,7 @@ def recalled(
         return make()
     if (data := cache.read(place, key)) is not None:
         try:
-            return lasting.from_bytes(data, devices)
+            return lasting.from_bytes(data, devices, meanwhile)
         except Exception as error:
             LOG.debug("compiling again what the cache could not load: %r", error)
     with compiler.kept_by_us(), layout.afresh(key):

@@ -100,7 +100,7 @@ def relayed(
     layout: Layout,
     outline: Outline,
     long_sums: bool = False,
-    meanwhile: Callable[[tuple[Exchange, ...]], object] = id,
+    meanwhile: Callable[[Relayed], object] = id,
 ) -> Relayed:
     """Compile it, and call ``meanwhile`` while XLA does.
 
@@ -133,8 +133,8 @@ def relayed(
 
     lane = as_step(advance, shared, states, placement, jax.ShapeDtypeStruct((1,), np.int32))
     build = Staged(*lane, layout).lowered(long_sums=long_sums)
-    each = tuple(exchanges[index] for index in sorted(exchanges))
+    known = Relayed(None, states, tuple(exchanges[index] for index in sorted(exchanges)), 0)
     with ThreadPoolExecutor(1) as pool:
         built = pool.submit(build)
-        meanwhile(each)
-    return Relayed(built.result(), states, each, scratch_bytes(built.result()))
+        meanwhile(known)
+    return known._replace(step=built.result(), scratch=scratch_bytes(built.result()))

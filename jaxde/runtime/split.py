@@ -3,6 +3,7 @@
 The first is slow to compile, and serves every objective. Each batch then costs a call from Python.
 """
 
+import contextlib
 import math
 from typing import Any
 
@@ -65,16 +66,20 @@ class SplitRunner(Runner):
         long_sums = evaluator.has_long_sums(wanted) or job.space.dim**2 > SHORT_SUM
         inner = placement._replace(devices=(inline.inner(),))
 
-        def objective(exchanges: tuple[Exchange, ...]) -> tuple[Compiled, list[Any]]:
-            shared, options = (job.space, evaluator), (long_sums, *exchanges)
+        def objective(loop: Relayed) -> tuple[Compiled, list[Any]]:
+            shared, options = (job.space, evaluator), (long_sums, *loop.exchanges)
             return compiled(_answering, shared, inner, layout, *options, derivatives=wanted)
 
+        def early(loop: Relayed) -> None:
+            with contextlib.suppress(Exception):  # it recurs below, and is no fault of the search's
+                objective(loop)
+
         self.compiled, self._job = compiled(
-            relayed, (job, None), placement, apart, outline, long_sums, meanwhile=objective
+            relayed, (job, None), placement, apart, outline, long_sums, meanwhile=early
         )
         self._loop: Relayed = self.compiled.programs
         self.states, exchanges = self._loop.states, self._loop.exchanges
-        answering, self._data = objective(exchanges)
+        answering, self._data = objective(self._loop)
         self._answers, sizes = zip(*answering.programs, strict=True)
         for exchange, size in zip(exchanges, sizes, strict=True):
             require_room(size, evaluator.chunk or exchange.rows)
