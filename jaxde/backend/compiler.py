@@ -80,6 +80,14 @@ def _options(chosen: Layout, level: int, long_sums: bool) -> dict[str, str | int
     return options
 
 
+def _strip(lowered: Any) -> None:
+    """Drop the names of its operations, which take a tenth of the time to load it."""
+    from jaxlib.mlir.passmanager import PassManager
+
+    module = lowered.compiler_ir()
+    PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
+
+
 class Staged:
     """A jitted function, traced for these shapes in a layout."""
 
@@ -100,6 +108,7 @@ class Staged:
         tuned, options = self._layout.tuned, None
         if self._layout.fused:
             level = (3 if unroll and tuned else 1) * optimise  # 1 takes half as long as 3
+            or_plain("a program without names", lambda: _strip(lowered), lambda: None)
             options = _options(self._layout, level, long_sums or self.long_sums)
 
         def executable() -> Any:

@@ -6,8 +6,12 @@ JAX's own hands each to another thread, which costs more than a small one takes.
 import functools
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxde.backend.fallback import or_plain
 
+_ALIGNMENT = 64  # bytes. XLA copies what is aligned less
 _made: list[Any] = []
 
 
@@ -30,6 +34,17 @@ def instead_of(device: Any) -> Any:
 def inner() -> Any:
     """Another, for a program that one of those waits for. It must not need the same threads."""
     return _device("inner")
+
+
+def reused(kind: jax.ShapeDtypeStruct) -> tuple[np.ndarray, Any]:
+    """Memory to write an argument to, and what to pass for it to a program on ``inner()``.
+
+    That is an array of JAX's in the same memory, which spares making one for each call.
+    """
+    spare = np.zeros(kind.size + _ALIGNMENT, kind.dtype)
+    memory = spare[-spare.ctypes.data % _ALIGNMENT // spare.itemsize :][: kind.size]
+    array = jax.device_put(memory, inner(), may_alias=True)
+    return memory, array if array.unsafe_buffer_pointer() == memory.ctypes.data else memory
 
 
 def is_it(device: Any) -> bool:

@@ -14,7 +14,6 @@ from jaxde.engine import steps
 from jaxde.engine.job import Job, State, carrier
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.evaluate.ticket import Ticket
 from jaxde.numerics.control import BLOCK
 from jaxde.numerics.rows import select
 
@@ -35,17 +34,6 @@ def advance(
     mesh: Mesh | None = None,
 ) -> State:
     """Run from start to end; or from any state until ``quota`` more evaluations are spent."""
-
-    def answered(index: int, state: State, ticket: Ticket) -> State:
-        return steps.tell(job, state, index, ticket, evaluator(ticket, job.space, mesh=mesh))
-
-    return repeat(job, answered, state, quota)
-
-
-def repeat(
-    job: Job, answered: Callable[[int, State, Ticket], State], state: State, quota: Array | None
-) -> State:
-    """The same with any way to the state after a phase's ticket has been answered."""
     start, phases = state.nfev, steps.phases(job)
 
     def going(state: State) -> Array:
@@ -55,7 +43,8 @@ def repeat(
     def step(index: int, state: State) -> State:
         if phases[index].ask is None:
             return steps.settle(job, state, index)
-        return answered(index, state, steps.ask(job, state, index))
+        ticket = steps.ask(job, state, index)
+        return steps.tell(job, state, index, ticket, evaluator(ticket, job.space, mesh=mesh))
 
     if quota is not None and len(phases) > 2:
         state = steps.with_phase(job, state)

@@ -1,5 +1,6 @@
 """The search as one compiled loop that does not hold the objective, and asks Python for answers."""
 
+import functools
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,9 +13,10 @@ from jax import Array
 
 from jaxde.backend import relay
 from jaxde.backend.compiler import Staged, scratch_bytes
+from jaxde.backend.kernels import while_loop
 from jaxde.backend.layout import Layout
 from jaxde.core.result import Status
-from jaxde.engine import loop, steps
+from jaxde.engine import steps
 from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
@@ -59,22 +61,24 @@ class Exchange(NamedTuple):
 
 
 class Relayed(NamedTuple):
-    """The program, and what passes between it and Python."""
+    """The loop of each phase, and what passes between those and Python."""
 
-    step: Any
+    programs: tuple[Any, ...]
     states: Packing
     exchanges: tuple[Exchange, ...]
     scratch: int  # bytes
 
     def advance(self, shared: list[Any], lane: Lane, quota: float, line: relay.Line) -> None:
         """Move a lane on until it has spent the quota, or the line's server declines."""
-        until, count = lane.nfev + quota, self.states.example.nfev.dtype.type
+        until, count = lane.nfev + max(1, quota), self.states.example.nfev.dtype.type
         while True:
-            left = count(min(max(1, until - lane.nfev), 1e9))
+            left, phase = count(min(max(1, until - lane.nfev), 1e9)), lane.phase
             with line.open():
-                lane.state, gauges = self.step(shared, (lane.state, left, line.number))
-                lane.note(np.asarray(gauges))
-            if not line.must_call_again():
+                lane.state, gauges = self.programs[phase](shared, (lane.state, left, line.number))
+                lane.note(gauges := np.asarray(gauges))
+            lane.phase = int(gauges[-1])
+            goes_on = lane.phase != phase and lane.progress < 1 and lane.nfev < until
+            if not (line.must_call_again() or goes_on):
                 return
 
 
@@ -93,6 +97,25 @@ def _exchange(question: Question, outline: Outline) -> Exchange:
     return Exchange(Packing(form, sys.maxsize, carrier), reply_packing(form.ticket, outline))
 
 
+def _step(
+    job: Job, evaluator: Evaluator | None, index: int, state: State, answered: Callable[..., Any]
+) -> State:
+    """``answered(question)`` gives whether a reply has come, and that reply."""
+    ticket = steps.ask(job, state, index)
+    found, reply = answered(_posed(job, evaluator, index, ticket))
+    if evaluator is None:  # only an error leaves it unanswered, and the state is then dropped
+        state = steps.tell(job, state, index, ticket, barrier(reply[1]))
+        return state._replace(status=jnp.where(found, state.status, _UNANSWERED))
+
+    def told(state: State) -> State:
+        size, outside = reply
+        asked = ticket._replace(size=size)
+        return steps.tell(job, state, index, asked, evaluator(asked, job.space, outside))
+
+    # Telling sets the status anew. Without that, this one ends the loop.
+    return when(found, told, state._replace(status=jnp.int32(_UNANSWERED)))
+
+
 def relayed(
     shapes: tuple[Job, Evaluator | None],
     shared: Packing,
@@ -102,39 +125,34 @@ def relayed(
     long_sums: bool = False,
     meanwhile: Callable[[Relayed], object] = id,
 ) -> Relayed:
-    """Compile it, and call ``meanwhile`` while XLA does.
+    """For the first population and one phase. XLA compiles each while Python goes on.
 
     Without an evaluator among the shapes, the answer that arrives is complete.
     """
     states, exchanges = state_packing(shapes[0], layout), {}
 
     def advance(
-        job: Job, evaluator: Evaluator | None, state: State, quota: Array, line: Array
+        index: int, job: Job, evaluator: Evaluator | None, state: State, quota: Array, line: Array
     ) -> State:
-        def answered(index: int, state: State, ticket: Ticket) -> State:
-            question = _posed(job, evaluator, index, ticket)
+        def answered(question: Question) -> tuple[Array, Any]:
             exchanges[index] = out, back = _exchange(question, outline)
             found, reply = relay.ask(line, *out.pack(question), *back.shapes)
+            return found, back.unpack([reply])
 
-            if evaluator is None:  # only an error leaves it unanswered, and the state is dropped
-                state = steps.tell(job, state, index, ticket, barrier(back.unpack([reply])[1]))
-                return state._replace(status=jnp.where(found, state.status, _UNANSWERED))
+        def going(now: State) -> Array:
+            return (now.status == _RUNNING) & (now.phase == index) & (now.nfev - state.nfev < quota)
 
-            def told(state: State) -> State:
-                size, outside = back.unpack([reply])
-                asked = ticket._replace(size=size)
-                return steps.tell(job, state, index, asked, evaluator(asked, job.space, outside))
+        loop = while_loop if layout.fused else jax.lax.while_loop
+        last = loop(going, lambda now: _step(job, evaluator, index, now, answered), state)
+        return last._replace(status=jnp.where(last.status == _UNANSWERED, _RUNNING, last.status))
 
-            # Telling sets the status anew. Without that, this one ends the loop.
-            return when(found, told, state._replace(status=jnp.int32(_UNANSWERED)))
+    def lowered(index: int) -> Callable[[], Any]:
+        line = jax.ShapeDtypeStruct((1,), np.int32)
+        lane = as_step(functools.partial(advance, index), shared, states, placement, line)
+        return Staged(*lane, layout).lowered(long_sums=long_sums)
 
-        state = loop.repeat(job, answered, state, quota)
-        return state._replace(status=jnp.where(state.status == _UNANSWERED, _RUNNING, state.status))
-
-    lane = as_step(advance, shared, states, placement, jax.ShapeDtypeStruct((1,), np.int32))
-    build = Staged(*lane, layout).lowered(long_sums=long_sums)
-    known = Relayed(None, states, tuple(exchanges[index] for index in sorted(exchanges)), 0)
-    with ThreadPoolExecutor(1) as pool:
-        built = pool.submit(build)
-        meanwhile(known)
-    return known._replace(step=built.result(), scratch=scratch_bytes(built.result()))
+    with ThreadPoolExecutor(2) as pool:
+        built = [pool.submit(lowered(index)) for index in (1, 0)][::-1]  # the longer one first
+        meanwhile(known := Relayed((), states, (exchanges[0], exchanges[1]), 0))
+    programs = tuple(each.result() for each in built)
+    return known._replace(programs=programs, scratch=max(map(scratch_bytes, programs)))

@@ -4,6 +4,7 @@ The first is slow to compile, and serves every objective. Each batch then costs 
 """
 
 import contextlib
+import copy
 import math
 from typing import Any
 
@@ -81,15 +82,18 @@ class SplitRunner(Runner):
         self.states, exchanges = self._loop.states, self._loop.exchanges
         answering, self._data = objective(self._loop)
         self._answers, sizes = zip(*answering.programs, strict=True)
+        self._questions = [inline.reused(*each.question.shapes) for each in exchanges]
         for exchange, size in zip(exchanges, sizes, strict=True):
             require_room(size, evaluator.chunk or exchange.rows)
 
     def _serve(self, question: np.ndarray, reply: np.ndarray) -> bool:
-        reply[:] = np.asarray(self._answers[int(question[PHASE])](self._data, [question])[0])
+        memory, argument = self._questions[phase := int(question[PHASE])]
+        memory[:] = question
+        reply[:] = np.asarray(self._answers[phase](self._data, [argument])[0])
         return True
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
-        line, moved = relay.Line(self._serve, anywhere=True), Lane(lane.runs)
-        moved.state = self.packed(lane)
+        self.packed(lane)
+        line, moved = relay.Line(self._serve, anywhere=True), copy.copy(lane)
         self._loop.advance(self._job, moved, quota, line)
-        lane.state, lane.progress, lane.nfev = moved.state, moved.progress, moved.nfev
+        vars(lane).update(vars(moved))  # unless an error has left a batch unanswered

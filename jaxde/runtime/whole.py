@@ -30,7 +30,7 @@ def as_step(
 ) -> tuple[Any, tuple[Any, ...]]:
     """``advance(job, evaluator, state, quota, *more)`` for a lane, on packed arrays.
 
-    It is then ``step(shared, (state, quota, *more))``, and gives the next state and its gauge.
+    ``step(shared, (state, quota, *more))`` gives the next state, and its gauge and phase.
     """
 
     def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
@@ -38,7 +38,7 @@ def as_step(
 
     def step(common: list[Array], own: tuple[Any, ...]) -> tuple[Any, ...]:
         def packed(state: State) -> tuple[list[Array], Array]:
-            return states.pack(state), jnp.stack(gauge(job, state))
+            return states.pack(state), jnp.stack([*gauge(job, state), state.phase])
 
         (job, evaluator), state = fused(unpacked)((common, own[0]))
         return fused(packed)(advance(job, evaluator, state, *own[1:]))
