@@ -56,7 +56,7 @@ def _terms(equation: Any) -> int:
         return math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
     if name.startswith("cum"):
         return equation.invars[0].aval.shape[params["axis"]]
-    is_count = name == "reduce_sum" and equation.outvars[0].aval.dtype.kind == "i"  # so exact
+    is_count = name == "reduce_sum" and equation.outvars[0].aval.dtype.kind == "i"  # so it is exact
     reduces = name.startswith(("reduce", "conv_")) and not is_count
     return reduces * extent(equation) // max(1, extent(equation, equation.outvars))
 

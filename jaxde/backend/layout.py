@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     fused: bool = False  # and is made of kernels
     unmarked: bool = False  # which are loops that XLA fuses by itself, and need no attribute
     stepwise: bool = False  # a call takes one step, and costs more than moving its data does
-    piecewise: bool = False  # long branches are kernels of their own, and may round otherwise
+    piecewise: bool = False  # long branches are kernels of their own, which compile side by side
 
     @classmethod
     def for_cpu(cls, dim: int, fused: bool = False) -> "Layout":

@@ -24,8 +24,7 @@ from jaxde.backend import inline
 from jaxde.backend.fallback import or_plain
 from jaxde.backend.settings import Settings
 
-# Fills the reply to a question and gives True, or declines. Both arrays are only lent.
-Server = Callable[[np.ndarray, np.ndarray], bool]
+Server = Callable[[np.ndarray], np.ndarray | None]  # from a question to its reply; None declines
 
 _TARGET = "jaxde_relay"
 _VERSION = 0, 3  # of the interface. XLA refuses a target whose version it does not support
@@ -58,11 +57,10 @@ def _view(address: int, size: int, code: int) -> np.ndarray:
     return np.ctypeslib.as_array((_TYPES[code] * size).from_address(address))
 
 
-def _arrays(frame: Any) -> list[np.ndarray]:
-    """The line's number, the question and the reply."""
-    outputs = frame.outputs.each
-    buffers = map(_Buffer.from_address, (outputs[0], frame.inputs.each[1], outputs[1]))
-    return [_view(a.data, a.shape[0], a.dtype) for a in buffers]
+def _memory(buffer: int) -> np.ndarray:
+    """XLA's own. No variable may hold it: a traceback would show it after it has been freed."""
+    found = _Buffer.from_address(buffer)
+    return _view(found.data, found.shape[0], found.dtype)
 
 
 def ask(number: Array, question: Array, reply: jax.ShapeDtypeStruct) -> tuple[Array, Array]:
@@ -85,8 +83,8 @@ class Line:
     def __init__(self, serve: Server, anywhere: bool = False) -> None:
         self.number = np.array([1 + next(self._numbers) % 2**30], np.int32)
         self._serve, self._settings = serve, Settings.current() if anywhere else None
-        self._noted: list[np.ndarray] = []  # a question, and room for its reply
-        self._ready: np.ndarray | None = None
+        self._noted: np.ndarray | None = None
+        self._ready: np.ndarray | None = None  # the reply to that
         self._error: BaseException | None = None
 
     @contextlib.contextmanager
@@ -103,29 +101,32 @@ class Line:
 
     def must_call_again(self) -> bool:
         """Raise what the server has raised. Otherwise let it answer a question that was noted."""
-        noted, self._noted = self._noted, []
+        noted, self._noted = self._noted, None
         if self._error is not None:
             raise self._error
-        if noted and self._serve(*noted):
-            self._ready = noted[1]
+        self._ready = None if noted is None else self._serve(noted)
         return self._ready is not None
 
-    def _serve_elsewhere(self, question: np.ndarray, reply: np.ndarray) -> bool:
+    def _serve_elsewhere(self, question: np.ndarray) -> np.ndarray | None:
         if self._settings is None:
-            self._noted = [question.copy(), np.empty_like(reply)]
-            return False
+            self._noted = question
+            return None
         try:
             with self._settings.applied():
-                return self._serve(question, reply)
+                return self._serve(question)
         except BaseException as error:
             self._error = error
-            return False
+            return None
 
-    def _answer(self, serve: Server, number: np.ndarray, *arrays: np.ndarray) -> None:
-        if self._ready is not None:
-            arrays[1][:], self._ready, number[0] = self._ready, None, 0
-        elif serve(*arrays):
-            number[0] = 0
+    def _answer(self, serve: Server, frame: Any) -> None:
+        """The inputs are the line's number and the question; the outputs 0 and the reply."""
+        reply, self._ready = self._ready, None
+        if reply is None:
+            reply = serve(_memory(frame.inputs.each[1]).copy())
+        if reply is not None:
+            outputs = frame.outputs.each
+            _memory(outputs[1])[:] = reply
+            _memory(outputs[0])[0] = 0
 
     def _listen(self) -> Generator[None, int]:
         """A signal can raise on entry to a function, before any ``try``. This waits in one."""
@@ -141,7 +142,7 @@ class Line:
                 get(xlas)
                 try:
                     put(ours)  # XLA flushes subnormal numbers to zero
-                    self._answer(self._serve, *_arrays(frame))
+                    self._answer(self._serve, frame)
                 finally:
                     put(xlas)
         except BaseException as error:
@@ -163,9 +164,8 @@ def _elsewhere(address: int) -> None:
         # Held once more, Python's state of this thread is not made anew for each question.
         _thread.is_known = True
         ctypes.pythonapi.PyGILState_Ensure()
-    number, *arrays = _arrays(frame)
-    if line := _open.get(int(number[0])):
-        line._answer(line._serve_elsewhere, number, *arrays)
+    if line := _open.get(int(_memory(frame.inputs.each[0])[0])):
+        line._answer(line._serve_elsewhere, frame)
 
 
 class _Thread(threading.local):

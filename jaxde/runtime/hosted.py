@@ -12,9 +12,9 @@ from jaxde.engine.job import Job
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer, Outline
-from jaxde.runtime import relayed
 from jaxde.runtime.compilation import Build, compiled, require_room
 from jaxde.runtime.lanes import Lane, Runner
+from jaxde.runtime.relayed import Relayed, relayed
 from jaxde.runtime.turns import PHASE, POINTS, SIZE, Turn, Turns, turns
 
 
@@ -81,14 +81,17 @@ class HostRunner(Runner):
         return outside, len(outside.value) < len(x) or any(a.cut for a in self._simulations)
 
 
-def _fill(reply: np.ndarray, packing: Packing, outside: Answer, counted: Any = None) -> None:
-    """Write an answer into an array of zeros: in its first rows, or in the counted of each run."""
-    reply[..., 0] = len(outside.value) if counted is None else counted.sum(axis=-1)
-    if counted is None and outside.violation is None and reply.dtype == outside.value.dtype:
+def _reply(packing: Packing, outside: Answer, counted: Any = None) -> np.ndarray:
+    """An answer, packed: in the first rows, or in the counted ones of each run."""
+    (kind,), runs = packing.shapes, () if counted is None else counted.shape[:-1]
+    reply = np.zeros(runs + kind.shape, kind.dtype)
+    reply[..., 0] = counted.sum(axis=-1) if runs else len(outside.value)
+    if runs or outside.violation is not None or reply.dtype != outside.value.dtype:
+        # The parts of that answer are views of the array.
+        packing.unpack([reply])[1].filled(counted if runs else slice(len(outside.value)), outside)
+    else:
         reply[1 : 1 + outside.value.size] = outside.value.ravel()
-    else:  # the parts of that answer are views of the array
-        rows = slice(len(outside.value)) if counted is None else counted
-        packing.unpack([reply])[1].filled(rows, outside)
+    return reply
 
 
 def _row(outside: Answer, index: int) -> Answer:
@@ -99,26 +102,20 @@ class RelayRunner(HostRunner):
     """For one run at a time on a CPU. The loop stays in its program, and asks from there."""
 
     def compile(self, job: Job) -> None:
-        self._shared = self._compiled(relayed.relayed, job)
-        self._loop: relayed.Relayed = self.compiled.programs
-        self._shapes = [exchange.question.example.x for exchange in self._loop.exchanges]
+        self._shared = self._compiled(relayed, job)
+        self._loop: Relayed = self.compiled.programs
         self._prepare(self._loop.exchanges[0].rows)
 
     def last_point(self, lane: Lane) -> np.ndarray:
-        found = []
-
-        def look(question: np.ndarray, reply: np.ndarray) -> bool:
-            exchange = self._loop.exchanges[int(question[relayed.PHASE])]
-            found.append(exchange.question.unpack([question.copy()]))
-            return False
-
-        self._run(lane, 0, look)
-        return found[0].x[found[0].size - 1]
+        asked: list[np.ndarray] = []
+        self._run(lane, 0, asked.append)  # which declines
+        found = self._loop.exchanges[lane.phase].question.unpack(asked)
+        return found.x[found.size - 1]
 
     def overrule(self, lane: Lane, points: np.ndarray) -> None:
         (point,) = points
         job = self.job.replace(space=self.job.space.only(point))
-        lane.waiting = self._compiled(relayed.relayed, job)
+        lane.waiting = self._compiled(relayed, job)
 
     def _run(self, lane: Lane, quota: float, serve: relay.Server) -> None:
         self.packed(lane)
@@ -127,28 +124,23 @@ class RelayRunner(HostRunner):
     def _move(self, lane: Lane, quota: float, deadline: float) -> None:
         partial: list[np.ndarray] = []
 
-        def serve(question: np.ndarray, reply: np.ndarray) -> bool:
+        def serve(question: np.ndarray) -> np.ndarray | None:
             if self._simulations[0].interrupted is not None:
-                return False
-            phase = int(question[relayed.PHASE])
-            size, form = 1 if lane.waiting else int(question[relayed.SIZE]), self._shapes[phase]
-            x = question[-form.size :].view(form.dtype).reshape(form.shape)[:size].copy()
+                return None
+            exchange = self._loop.exchanges[lane.phase]
+            size, form = 1 if lane.waiting else int(question[0]), exchange.question.example.x
+            x = question[-form.size :].view(form.dtype).reshape(form.shape)[:size]
             outside, cut = self._evaluated(lane, x, size, deadline)
-            reply.fill(0)
-            _fill(reply, self._loop.exchanges[phase].reply, outside)
             if cut:
-                partial.append(reply.copy())
-            elif not lane.nfev and lane.witness is None:
+                partial.append(_reply(exchange.reply, outside))
+                return None
+            if not lane.nfev and lane.witness is None:
                 lane.witness = _row(outside, size - 1)
-            return not cut
-
-        def tell_that(question: np.ndarray, reply: np.ndarray) -> bool:
-            reply[:] = partial[0]
-            return True
+            return _reply(exchange.reply, outside)
 
         self._run(lane, quota, serve)
         if partial:
-            self._run(aside := copy.copy(lane), 0, tell_that)
+            self._run(aside := copy.copy(lane), 0, lambda _: partial[0])
             lane.cut_short = aside.state
 
 
@@ -205,8 +197,7 @@ class TurnRunner(HostRunner):
         if runs:
             counted = counted & (counted.cumsum().reshape(counted.shape) <= size)
             size = counted[0].sum()
-        given = np.zeros(runs + turn.given.shapes[0].shape, self.job.space.dtype)
-        _fill(given, turn.given, outside, counted if runs else None)
+        given = _reply(turn.given, outside, counted if runs else None)
         found = turn.step(self._shared, lane.state, ticket, [given])
         if cut:
             lane.cut_short = found[0]

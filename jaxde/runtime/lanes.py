@@ -39,7 +39,7 @@ class Lane:
         self.waiting: Any = None  # the batch that has been asked for, if that goes batch by batch
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.witness: Answer | None = None  # the host's, at the last point of the first batch
-        self.phase = 0  # where each has its own program; that of any other does nothing
+        self.phase = 0  # where each has a program, which does nothing in another and tells which
         self.progress = 0.0
         self.nfev = 0.0
 

@@ -1,4 +1,4 @@
-"""The search as one compiled loop that does not hold the objective, and asks Python for answers."""
+"""The search as a compiled loop that does not hold the objective, and asks Python for answers."""
 
 import functools
 import sys
@@ -28,14 +28,12 @@ from jaxde.runtime.placement import Placement
 from jaxde.runtime.turns import reply_packing
 from jaxde.runtime.whole import as_step
 
-PHASE, SIZE = 0, 1  # places in a question
 _RUNNING, _UNANSWERED = np.int32(Status.RUNNING), np.int32(Status.INTERRUPTED)
 
 
 class Question(NamedTuple):
     """A ticket without its notes. It travels as one array, in this order."""
 
-    phase: Array | np.int32
     size: Array
     gradients: Gradients | None
     key: Array | None
@@ -82,13 +80,12 @@ class Relayed(NamedTuple):
                 return
 
 
-def _posed(job: Job, evaluator: Evaluator | None, index: int, ticket: Ticket) -> Question:
-    phase = np.int32(index)
+def _posed(job: Job, evaluator: Evaluator | None, ticket: Ticket) -> Question:
     if evaluator is None:
-        return Question(phase, ticket.size, ticket.gradients, ticket.key, ticket.x)
+        return Question(ticket.size, ticket.gradients, ticket.key, ticket.x)
     x = job.space.rounded(ticket.x)
     allowed = evaluator.for_host(x) if evaluator.guarded else None
-    return Question(phase, ticket.size, None, None, x, allowed)
+    return Question(ticket.size, None, None, x, allowed)
 
 
 def _exchange(question: Question, outline: Outline) -> Exchange:
@@ -102,7 +99,7 @@ def _step(
 ) -> State:
     """``answered(question)`` gives whether a reply has come, and that reply."""
     ticket = steps.ask(job, state, index)
-    found, reply = answered(_posed(job, evaluator, index, ticket))
+    found, reply = answered(_posed(job, evaluator, ticket))
     if evaluator is None:  # only an error leaves it unanswered, and the state is then dropped
         state = steps.tell(job, state, index, ticket, barrier(reply[1]))
         return state._replace(status=jnp.where(found, state.status, _UNANSWERED))

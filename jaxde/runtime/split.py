@@ -1,4 +1,4 @@
-"""A short search in two programs: the search's own loop, which calls on the objective's.
+"""A short search whose own loop calls on a separate program for the objective.
 
 The first is slow to compile, and serves every objective. Each batch then costs a call from Python.
 """
@@ -25,7 +25,7 @@ from jaxde.numerics.control import barrier
 from jaxde.runtime.compilation import Compiled, compiled, for_lane, require_room
 from jaxde.runtime.lanes import Lane, Runner
 from jaxde.runtime.placement import Placement
-from jaxde.runtime.relayed import PHASE, Exchange, Relayed, relayed
+from jaxde.runtime.relayed import Exchange, Relayed, relayed
 
 
 def _answering(
@@ -86,14 +86,13 @@ class SplitRunner(Runner):
         for exchange, size in zip(exchanges, sizes, strict=True):
             require_room(size, evaluator.chunk or exchange.rows)
 
-    def _serve(self, question: np.ndarray, reply: np.ndarray) -> bool:
-        memory, argument = self._questions[phase := int(question[PHASE])]
-        memory[:] = question
-        reply[:] = np.asarray(self._answers[phase](self._data, [argument])[0])
-        return True
-
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
+        def serve(question: np.ndarray) -> np.ndarray:
+            memory, argument = self._questions[moved.phase]
+            memory[:] = question
+            return np.asarray(self._answers[moved.phase](self._data, [argument])[0])
+
         self.packed(lane)
-        line, moved = relay.Line(self._serve, anywhere=True), copy.copy(lane)
-        self._loop.advance(self._job, moved, quota, line)
+        moved = copy.copy(lane)
+        self._loop.advance(self._job, moved, quota, relay.Line(serve, anywhere=True))
         vars(lane).update(vars(moved))  # unless an error has left a batch unanswered

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -40,9 +41,8 @@ def count_up():
     return run
 
 
-def doubled(question, reply):
-    reply[:] = 2 * question
-    return True
+def doubled(question):
+    return 2 * question
 
 
 def in_another_thread(work):
@@ -52,7 +52,7 @@ def in_another_thread(work):
 
 def test_it_is_answered_until_the_server_declines(count_up):
     assert count_up(relay.Line(doubled), 3) == 14
-    line = relay.Line(lambda question, reply: question[0] < 5 and doubled(question, reply))
+    line = relay.Line(lambda question: doubled(question) if question[0] < 5 else None)
     assert count_up(line, 100) == 6 and not line.must_call_again()
 
 
@@ -61,24 +61,27 @@ def test_it_is_answered_until_the_server_declines(count_up):
 def test_an_error_ends_the_program_and_is_raised_as_it_was(count_up, kind, elsewhere):
     error = kind("at the third")
 
-    def serve(question, reply):
+    def serve(question):
         if question[0] > 5:
             raise error
-        return doubled(question, reply)
+        return doubled(question)
 
     line = relay.Line(serve, anywhere=elsewhere)
     assert count_up(line, 100, **({"call": in_another_thread} if elsewhere else {})) == 6
     with pytest.raises(kind) as caught:
         line.must_call_again()
     assert caught.value is error
+    # A debugger reads the variables of every frame, long after XLA has freed its memory.
+    held = [a for frame, _ in traceback.walk_tb(caught.tb) for a in frame.f_locals.values()]
+    assert {a.flags.owndata for a in held if isinstance(a, np.ndarray)} == {True}
 
 
 def test_a_question_from_another_thread_is_answered_in_the_callers(count_up):
     threads = set()
 
-    def serve(question, reply):
+    def serve(question):
         threads.add(threading.current_thread())
-        return doubled(question, reply)
+        return doubled(question)
 
     line, found = relay.Line(serve), [0.0]
     for _ in range(4):
@@ -89,9 +92,8 @@ def test_a_question_from_another_thread_is_answered_in_the_callers(count_up):
 
 def test_lines_within_lines_and_side_by_side_keep_apart(count_up):
     def run(times):
-        def serve(question, reply):
-            reply[:] = question + count_up(relay.Line(doubled), times)
-            return True
+        def serve(question):
+            return question + count_up(relay.Line(doubled), times)
 
         return count_up(relay.Line(serve), 50)
 
@@ -143,6 +145,30 @@ def test_a_host_function_runs_as_it_would_outside(monkeypatch):
     assert len(kept.x) == found.nfev == 2000 and min(kept.values) == found.fun
     np.testing.assert_array_equal(rastrigin(np.array(kept.x)), kept.values)  # none was overwritten
     assert_same(search(rastrigin, callback=lambda _: False), found)
+
+
+@needs_kernels
+def test_an_interrupted_default_keeps_all_that_was_evaluated_and_goes_on(tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        if len(calls) == 700:
+            raise KeyboardInterrupt
+        return rastrigin(x[None])[0]
+
+    def run(**options):
+        return jaxde.minimize(jaxde.host(fun), BOX, max_evals=2000, **options)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(checkpoint=tmp_path / "run")
+    found = caught.value.result
+    assert found.nfev == 699 and found.fun == rastrigin(np.array(calls[:699])).min()
+    resumed = run(checkpoint=tmp_path / "run")
+    assert len(calls) == 2000 + 1 + 2  # and two points show that the function is the same
+    assert_same(resumed, run())
+    with pytest.raises(ValueError, match="differs"):
+        search(lambda x: rastrigin(x) + 1, checkpoint=tmp_path / "run")
 
 
 @needs_kernels
