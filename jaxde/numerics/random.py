@@ -99,7 +99,8 @@ class Stream:
         # The upper half of a product. `lax.mulhi` does not compile for several devices.
         bits, size = self.bits(shape), jnp.uint32(size)
         if self.dtype == np.float64:  # so 64-bit integers are there too
-            bits = barrier(bits) if layout.current().tuned else bits  # for whole vectors, again
+            # Fused with those, the hash would fill half of each vector.
+            bits = barrier(bits) if layout.current().tuned else bits
             return (bits.astype(jnp.uint64) * size.astype(jnp.uint64) >> 32).astype(jnp.int32)
         (a, b), (c, d) = (bits >> 16, bits & 0xFFFF), (size >> 16, size & 0xFFFF)
         middle = a * d + (b * d >> 16)

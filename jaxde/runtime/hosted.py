@@ -140,7 +140,7 @@ class RelayRunner(HostRunner):
 
         self._run(lane, quota, serve)
         if partial:
-            self._run(aside := copy.copy(lane), 0, lambda _: partial[0])
+            self._run(aside := copy.copy(lane), 0, lambda _: partial.pop() if partial else None)
             lane.cut_short = aside.state
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import jaxde
 from jaxde.backend import inline, kernels, relay
+from jaxde.evaluate.host.calls import HostCalls
 from jaxde.runtime import placement
 from tests.helpers import BOX, Recorder, assert_same, python
 
@@ -169,6 +170,20 @@ def test_an_interrupted_default_keeps_all_that_was_evaluated_and_goes_on(tmp_pat
     assert_same(resumed, run())
     with pytest.raises(ValueError, match="differs"):
         search(lambda x: rastrigin(x) + 1, checkpoint=tmp_path / "run")
+
+
+@needs_kernels
+def test_a_batch_of_which_nothing_came_back_is_told_once(monkeypatch):
+    evaluate, batches = HostCalls.evaluate, []
+
+    def until_the_third(self, x, deadline):
+        batches.append(len(x))
+        found = evaluate(self, x, deadline)
+        return found if len(batches) < 3 else jax.tree.map(lambda a: a[:0], found)
+
+    monkeypatch.setattr(HostCalls, "evaluate", until_the_third)
+    found = search(rastrigin, max_generations=1000, callback=lambda _: len(batches) == 3)
+    assert found.nfev == sum(batches[:2]) and found.nit == 2
 
 
 @needs_kernels
