@@ -4,6 +4,7 @@ JAX's own hands each to another thread, which costs more than a small one takes.
 """
 
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -12,16 +13,18 @@ import numpy as np
 from jaxde.backend.fallback import or_plain
 
 _ALIGNMENT = 64  # bytes. XLA copies what is aligned less
-_made: list[Any] = []
+_made: dict[str, Any] = {}
+_lock = threading.Lock()
 
 
-@functools.cache
 def _device(purpose: str) -> Any:
     from jaxlib import xla_client
 
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    _made.append(device := client.devices()[0])
-    return device
+    with _lock:
+        if purpose not in _made:
+            client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+            _made[purpose] = client.devices()[0]
+    return _made[purpose]
 
 
 def instead_of(device: Any) -> Any:
@@ -49,4 +52,4 @@ def reused(kind: jax.ShapeDtypeStruct) -> tuple[np.ndarray, Any]:
 
 def is_it(device: Any) -> bool:
     """Whether a device is one of the two."""
-    return any(device is made for made in _made)
+    return any(device is made for made in [*_made.values()])

@@ -176,7 +176,7 @@ class _Thread(threading.local):
     __call__: Any = property(operator.attrgetter("receive"))
 
 
-_thread = _Thread()
+_thread, _lock = _Thread(), threading.Lock()
 
 
 @functools.cache
@@ -205,4 +205,5 @@ def _is_registered() -> bool:
 
 def serves(device: Any) -> bool:
     """Whether programs on this device can ask."""
-    return inline.is_it(device) and _is_registered()
+    with _lock:  # of two handlers made at once, XLA could get the one that is not kept
+        return inline.is_it(device) and _is_registered()

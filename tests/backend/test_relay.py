@@ -121,6 +121,23 @@ def test_ctrl_c_is_kept_wherever_it_lands():
     assert done.returncode == 0 and not done.stderr, done.stderr
 
 
+def test_threads_that_begin_together_share_the_devices_and_the_handler():
+    code = """if True:
+        import threading, jax
+        from concurrent.futures import ThreadPoolExecutor
+        from jaxde.backend import inline, relay
+        cpu, together = jax.devices("cpu")[0], threading.Barrier(8)
+        def begin(_):
+            together.wait()
+            outer = inline.instead_of(cpu)
+            together.wait()
+            return id(outer), relay.serves(outer), id(inline.inner())
+        with ThreadPoolExecutor(8) as pool:
+            print(len(set(pool.map(begin, range(8)))), relay._handler.cache_info().misses)
+    """
+    assert python("-c", code, timeout=120).stdout == "1 1\n"
+
+
 needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
 
 
