@@ -102,6 +102,7 @@ def test_lines_within_lines_and_side_by_side_keep_apart(count_up):
         assert list(pool.map(run, range(1, 9))) == [50 * (2 ** (k + 1) - 1) for k in range(1, 9)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="no timers")
 def test_ctrl_c_is_kept_wherever_it_lands():
     code = """if True:
@@ -121,6 +122,7 @@ def test_ctrl_c_is_kept_wherever_it_lands():
     assert done.returncode == 0 and not done.stderr, done.stderr
 
 
+@pytest.mark.slow
 def test_threads_that_begin_together_share_the_devices_and_the_handler():
     code = """if True:
         import threading, jax
