@@ -9,9 +9,9 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, number
 from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import rows
-from jaxde.numerics.sums import mean_square, weighted_mean
+from jaxde.numerics.sums import mean_square, scaled, weighted_mean
 from jaxde.operators import binomial, distinct, mutate, take
-from jaxde.operators.adaptation import draw_cr, scaled
+from jaxde.operators.adaptation import draw_cr
 from jaxde.operators.mutation import towards
 
 

@@ -10,9 +10,9 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Task, number
 from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import select
-from jaxde.numerics.sums import ratio
+from jaxde.numerics.sums import ratio, scaled
 from jaxde.operators import take
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean
 from jaxde.operators.crossover import binomial_mask, share_of
 from jaxde.operators.fronts import Fronts, redrawn
 from jaxde.operators.mutation import column, towards
@@ -61,15 +61,15 @@ class RDEx(LSRTDE):
     def _choose_ordered(self, state: State, target: Array, ctx: Context) -> Any:
         rng, n, size, order = ctx.rng, len(target), state.size, state.fronts.order
 
-        def rank(shape: Any, among: Array) -> Array:  # weight size - rank: its sum, inverted
+        def rank(count: int, among: Array) -> Array:  # weight size - rank: its sum, inverted
             b = size.astype(rng.dtype) + 0.5
-            mass = rng.uniform(shape) * among * (2 * b - among)
+            mass = rng.uniform(count) * among * (2 * b - among)
             return jnp.minimum(b - jnp.sqrt(b**2 - mass), among - 1).astype(jnp.int32)
 
         elite = jnp.maximum(2, jnp.floor(0.17 * size * (1 - ctx.progress / 2))).astype(jnp.int32)
-        pbest = redrawn(lambda shape: rank(shape, elite), target, size=elite)
-        r1 = redrawn(lambda shape: rank(shape, size), pbest, size=size, order=order)
-        r2 = redrawn(lambda shape: rank(shape, size), pbest, r1, size=size)
+        pbest = redrawn(rng, lambda count: rank(count, elite), target, size=elite)
+        r1 = redrawn(rng, lambda count: rank(count, size), pbest, size=size, order=order)
+        r2 = redrawn(rng, lambda count: rank(count, size), pbest, r1, size=size)
         slots = jnp.pad(state.memory.slots, ((0, 1), (0, 0)), constant_values=0.9)
         centre, mean = state.memory._replace(slots=slots).recall(rng, n)
         return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]

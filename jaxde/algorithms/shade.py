@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, integer
-from jaxde.numerics.sums import weighted_mean
+from jaxde.numerics.sums import scaled, weighted_mean
 from jaxde.operators import binomial, take
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, scaled
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.indices import elite_ranks
 

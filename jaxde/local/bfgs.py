@@ -37,9 +37,10 @@ def _newton(
         updated = jax.tree.map(lambda new, old: new.astype(old.dtype), updated, memory)
         return step, select(taken, updated, memory)
     rho, identity = jnp.where(bent, 1 / jnp.sum(s * y), 0), jnp.eye(len(s), dtype=s.dtype)
-    guess = barrier(_BOLDNESS / (rho * jnp.sum(y * y)))
-    Hy = barrier(jnp.where(known, barrier(jnp.sum(memory * y[None], axis=1)), guess * y))
-    u = rho * ((1 + rho * jnp.sum(y * Hy)) / 2 * s - Hy)
+    square, turned = jnp.sum(y * y), barrier(jnp.sum(memory * y[None], axis=1))
+    guess = barrier(_BOLDNESS / (rho * square))
+    Hy, yHy = barrier(select(known, (turned, jnp.sum(y * turned)), (guess * y, guess * square)))
+    u = rho * ((1 + rho * yHy) / 2 * s - Hy)
     s, u = barrier((jnp.where(taken, s, 0), jnp.where(taken, u, 0)))
     H = jnp.where(known | ~taken, memory, guess * identity)
     H = barrier(H + s[:, None] * u[None] + u[:, None] * s[None])
@@ -84,7 +85,7 @@ class Descent(NamedTuple):
         It gives up after ``patience`` points on a line, or once lines gain less than ``lag``.
         """
         trial, old, first = probe.point, self.point.fitness, ~self.going
-        sound = jnp.isfinite(trial.fitness.value + probe.gradient.sum()) & trial.fitness.feasible
+        sound = jnp.isfinite(trial.fitness.value + probe.gradient).all() & trial.fitness.feasible
         blocked = jnp.where(probe.gradient > 0, trial.x <= space.lower, trial.x >= space.upper)
         gradient = barrier(jnp.where(blocked, 0, probe.gradient))
         s = barrier((trial.x - self.point.x) / jnp.where(self.scale > 0, self.scale, 1))

@@ -28,10 +28,13 @@ def barrier(value: T) -> T:
     return value if layout.current().lock_step else kernels.opaque(value)
 
 
+def firm_barrier(value: T) -> T:
+    """One that holds on accelerators too. What reads the value may then overwrite its source."""
+    return lax.optimization_barrier(value) if layout.current().lock_step else barrier(value)
+
+
 def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds, and else the value. Kernels change it in place."""
-    if condition is False:
-        return value
     now = layout.current()
     if now.lock_step:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), fun(value), value)
@@ -40,11 +43,15 @@ def when(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     return lax.cond(condition, fun, _same, value)
 
 
-def either(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
-    """What one of the branches gives."""
-    now = layout.current()
-    if now.lock_step:
-        return jax.tree.map(lambda *all_: lax.select_n(index, *all_), *(f() for f in branches))
+def either(index: ArrayLike, branches: Sequence[Callable[[], T]], blank: object = None) -> T:
+    """What one of the branches gives. Where that is a leaf of ``blank``, any value will do."""
+
+    def picked(*leaves: Array) -> Array:
+        meant = [a for a in leaves if not any(a is b for b in jax.tree.leaves(blank))]
+        return meant[0] if len(meant) == 1 else lax.select_n(index, *leaves)
+
+    if layout.current().lock_step:
+        return jax.tree.map(picked, *(branch() for branch in branches))
     fused = [kernels.fused(lambda _, f=f: f(), inner=True) for f in branches]  # type: ignore[misc]
     return lax.switch(index, fused, ())
 
@@ -53,13 +60,6 @@ def has_cheap_branches() -> bool:
     """Whether skipping even a few operations pays for the test."""
     now = layout.current()
     return now.fused and now.tuned and not now.stepwise
-
-
-def choose(condition: Array, chosen: Callable[[], T], other: Callable[[], T]) -> T:
-    """One of two arrangements of rows. In a branch they are copied in blocks, not one by one."""
-    if has_cheap_branches():
-        return either(condition.astype(jnp.int32), [other, chosen])
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen(), other())
 
 
 def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:

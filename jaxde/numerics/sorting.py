@@ -1,14 +1,18 @@
 """Ranking floats: lowest first, NaN last, and equals in their order."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier, for_each
+from jaxde.numerics.control import barrier, for_each, when
 from jaxde.numerics.rows import listed, put, take
 
+T = TypeVar("T")
 Keys = tuple[Array, ...]
 
 _MOST_COUNTED = 256  # members; counting pairs takes the square of it
@@ -26,19 +30,37 @@ def _precedes(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
     return first
 
 
+def _first(keys: Keys, *carried: Array) -> list[Array]:
+    """The index of the first, and its entries of ``carried``. That takes one launch, or none."""
+    n, count = len(keys[0]), len(keys) + 1
+    columns = lax.stop_gradient((*keys, lax.iota(jnp.int32, n), *carried))
+
+    def lesser(a: Keys, b: Keys) -> Keys:
+        ahead = _precedes(a[:count], b[:count])
+        return tuple(lax.select(ahead, x, y) for x, y in zip(a, b, strict=True))
+
+    if n <= _UNROLLED:
+        return [*functools.reduce(lesser, (take(columns, k) for k in range(n)))[len(keys) :]]
+    last = tuple(
+        jnp.full((), n if k == len(keys) else jnp.nan, a.dtype) for k, a in enumerate(columns)
+    )
+    return [*lax.reduce(columns, last, lesser, (0,))[len(keys) :]]
+
+
+def least(tree: T, *keys: Array) -> T:
+    """Each flat leaf's entry at the ``argmin``. An accelerator finds both at once."""
+    if not layout.current().lock_step:
+        return take(tree, argmin(*keys))
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _first(keys, *leaves)[1:])
+
+
 def argmin(*keys: Array) -> Array:
     """The index of the first by these keys, of which the earlier ones count most."""
+    if layout.current().lock_step:
+        return _first(keys)[0]
     n = len(keys[0])
     index = lax.iota(jnp.int32, n)
-    if layout.current().lock_step:  # one launch, or none
-
-        def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-            return tuple(lax.select(_precedes(a, b), x, y) for x, y in zip(a, b, strict=True))
-
-        if n <= _UNROLLED:
-            return functools.reduce(lesser, (take((*keys, index), k) for k in range(n)))[-1]
-        last = (*(jnp.full((), jnp.nan, key.dtype) for key in keys), jnp.int32(n))
-        return lax.reduce((*lax.stop_gradient(keys), index), last, lesser, (0,))[-1]
     if layout.current().tuned and len(keys) == 1:
         key = _as_integers(keys[0])
         return jnp.where(key == key.min(), index, n).min()
@@ -50,13 +72,22 @@ def argmin(*keys: Array) -> Array:
     return jnp.where(found < n, found, found - n)
 
 
+def _by_pairs(n: int) -> bool:
+    """Whether an accelerator compares all pairs of so many. Unlike a sort or a scan, that fuses."""
+    return layout.current().lock_step and n <= _MOST_COUNTED
+
+
+def _ahead(others: Keys, own: Keys) -> Array:
+    """For each of ``own``, which of the others precede it."""
+    return _precedes(tuple(key[None] for key in others), tuple(key[:, None] for key in own))
+
+
 def ranks(*keys: Array) -> Array:
     """Each entry's place in the order."""
-    index = lax.iota(jnp.int32, len(keys[0]))
-    if not (layout.current().lock_step and len(index) <= _MOST_COUNTED):
+    if not _by_pairs(len(keys[0])):
         return inverse(argsort(*keys))
-    others, own = (tuple(key[axes] for key in (*keys, index)) for axes in (None, (..., None)))
-    return jnp.sum(_precedes(others, own), axis=1, dtype=jnp.int32)
+    keys = *keys, lax.iota(jnp.int32, len(keys[0]))
+    return _ahead(keys, keys).sum(1, jnp.int32)
 
 
 def argsort(*keys: Array, count: Array | None = None) -> Array:
@@ -66,7 +97,7 @@ def argsort(*keys: Array, count: Array | None = None) -> Array:
     swap where their distances from the lowest agree to about ten digits.
     """
     n = len(keys[0])
-    if layout.current().lock_step and n <= _MOST_COUNTED:  # unlike a sort, counting fuses
+    if _by_pairs(n):
         return inverse(ranks(*keys))
     if layout.current().lock_step:
         return _plain(*keys)
@@ -75,21 +106,23 @@ def argsort(*keys: Array, count: Array | None = None) -> Array:
     return lax.platform_dependent(*keys, cpu=_packed, default=_plain)  # a TPU has no such bitcast
 
 
-def needs_sorting(*keys: Array) -> Array | bool:
-    """Whether ``merged_order`` cannot take these as its first."""
+def for_merging(tree: T, keys: Callable[[T], Keys]) -> T:
+    """Rows that ``merged_order`` can take as its first. A CPU needs them in order."""
     if not layout.current().cpu:
-        return False
-    own = *keys, lax.iota(jnp.int32, len(keys[0]))
-    return _precedes(take(own, slice(1, None)), take(own, slice(-1))).any()
+        return tree
+    own = *keys(tree), lax.iota(jnp.int32, len(keys(tree)[0]))
+    unsorted = _precedes(take(own, slice(1, None)), take(own, slice(-1))).any()
+    return when(unsorted, lambda tree: take(tree, argsort(*keys(tree))), tree)
 
 
 def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Array:
     """The leading half of the order of both, laid end to end.
 
-    Of ``second`` only the ``counted`` take part, and its ``order`` is known. A CPU walks along the
-    two, so there ``first`` must be in order.
+    Of ``second`` only the ``counted`` take part, and its ``order`` is known.
     """
     n = len(order)
+    if _by_pairs(n):
+        return _merged_by_pairs(first, second, counted)
     if not layout.current().cpu:
         worst = [*[jnp.inf] * (len(first) - 1), jnp.nan]
         pairs = zip(first, second, worst, strict=True)
@@ -106,10 +139,23 @@ def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Arr
     return for_each(n, step, (jnp.zeros_like(order), jnp.int32(0)))[0]
 
 
+def _merged_by_pairs(first: Keys, second: Keys, counted: Array) -> Array:
+    index = lax.iota(jnp.int32, n := len(counted))
+    a, b = (*first, index), (*second, index + n)
+    in_a, in_b = (
+        (_ahead(a, own).astype(jnp.int32) + (_ahead(b, own) & counted)).sum(1, jnp.int32)
+        == index[:, None]
+        for own in (a, b)
+    )
+    # Always true. But sums that read the same array share a launch, here with the order's.
+    counted &= ranks(*second) < n
+    return (a[-1] * in_a + b[-1] * (in_b & counted)).sum(1, jnp.int32)
+
+
 def inverse(places: Array, count: Array | None = None) -> Array:
     """The inverse of a permutation, which moves only the first ``count``."""
     index = lax.iota(jnp.int32, len(places))
-    if layout.current().lock_step and len(places) <= _MOST_COUNTED:
+    if _by_pairs(len(places)):
         return jnp.where(places[None] == index[:, None], index[None], 0).sum(1, jnp.int32)
     if not layout.current().fused:
         return jnp.zeros_like(index).at[places].set(index, unique_indices=True)
@@ -122,14 +168,20 @@ def inverse(places: Array, count: Array | None = None) -> Array:
 
 def ranks_from(order: Array, *keys: Array) -> Array:
     """The ranks, given the order by these keys. Where that came from them, they are reused."""
-    counted = layout.current().lock_step and len(order) <= _MOST_COUNTED
-    return ranks(*keys) if counted else inverse(order)
+    return ranks(*keys) if _by_pairs(len(order)) else inverse(order)
+
+
+def ranked(tree: T, place: int, order: Array, ranks: Array) -> T:
+    """Each flat leaf's entry in one place of an order. An accelerator needs only the ranks."""
+    if not _by_pairs(len(order)):
+        return take(tree, order[place])
+    return jax.tree.map(lambda leaf: jnp.where(ranks == place, leaf, 0).sum(), tree)
 
 
 def running_count(marked: Array) -> Array:
     """How many entries are marked, up to and with each."""
     index = lax.iota(jnp.int32, len(marked))
-    if layout.current().lock_step and len(marked) <= _MOST_COUNTED:  # a cumsum takes two launches
+    if _by_pairs(len(marked)):
         return jnp.sum(marked[None] & (index[None] <= index[:, None]), axis=1, dtype=jnp.int32)
     return jnp.cumsum(marked, dtype=jnp.int32)
 

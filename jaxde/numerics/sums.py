@@ -11,18 +11,23 @@ from jaxde.backend import layout
 from jaxde.backend.tracing import scan
 from jaxde.numerics.control import barrier
 
-SMALL_PRODUCT = 2**16  # multiplications, for which a library call would cost more than they do
+_SMALL_PRODUCT = 70_000  # multiplications, for which a library call would cost more than they do
 _AT_ONCE = 8  # terms of a product in one pass
 _FEW_ROWS = 2
 _FOLDS = 12
 
 
+def is_small(rows: int, terms: int, columns: int) -> bool:
+    """Whether such a product stays within its kernel."""
+    return rows * terms * columns <= _SMALL_PRODUCT
+
+
 def product(a: Array, b: Array) -> Array:
-    """``a @ b`` in full precision. A small one stays within its kernel."""
+    """``a @ b`` in full precision."""
     now = layout.current()
     if now.lock_step and len(a) <= _FEW_ROWS:  # a library call would not fuse
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if not now.fused or a.size * b.shape[1] > SMALL_PRODUCT:
+    if not now.fused or not is_small(*a.shape, b.shape[1]):
         return jnp.matmul(a, b, precision="highest")
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
@@ -93,3 +98,24 @@ def mean_square(
     shift = centre - near
     count, first, second = (jnp.sum(weights * (values - near) ** power) for power in range(3))
     return ratio(jnp.maximum(second - shift * (2 * first - shift * count), 0), count, otherwise)
+
+
+def scaled(gains: Array) -> Array:
+    """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
+    return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
+
+
+def moments(values: Array, gains: Array) -> tuple[Array, Array]:
+    """The sums of the values and of their squares, each times its ``scaled`` gain."""
+    if not layout.current().lock_step:
+        weighted = scaled(gains) * values
+        return weighted.sum(), jnp.sum(weighted * values)
+
+    def add(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Each part comes with its largest gain. Finding the largest first would take a launch."""
+        top = jnp.maximum(a[0], b[0])
+        p, q = (ratio(gain / 8, top / 8, gain > 0) for gain in (a[0], b[0]))
+        return top, p * a[1] + q * b[1], p * a[2] + q * b[2]
+
+    columns, zero = lax.stop_gradient((gains, values, values**2)), jnp.zeros((), gains.dtype)
+    return lax.reduce(columns, (zero,) * 3, add, (0,))[1:]

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import put, rows, select, take
-from jaxde.numerics.sums import ratio, weighted_mean
+from jaxde.numerics.sums import weighted_mean
 
 TERMINAL = -1.0  # L-SHADE's mark for a memory slot whose CR stays at 0
 
@@ -40,11 +40,6 @@ def self_adapt(
     F = jnp.where(rng.bernoulli(n, tau1), rng.uniform(n, F_min, F_max), F)
     CR = jnp.where(rng.bernoulli(n, tau2), rng.uniform(n), CR)
     return barrier((F, CR))
-
-
-def scaled(gains: Array) -> Array:
-    """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
-    return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: Array | float = 0) -> Array:

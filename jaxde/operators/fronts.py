@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
-from jaxde.numerics.control import barrier, when
-from jaxde.numerics.random import Stream
+from jaxde.numerics.control import barrier, firm_barrier, when
+from jaxde.numerics.random import Stream, repeatedly
 from jaxde.numerics.rows import closed_up, inserted, put_rows, rows, take
 from jaxde.numerics.sorting import (
     argsort,
+    for_merging,
     inverse,
     merged_order,
-    needs_sorting,
     ranks_from,
     running_count,
 )
@@ -30,12 +30,13 @@ _DRAWS = 4
 
 
 def redrawn(
-    draw: Callable[[tuple[int, int]], Array],
+    rng: Stream,
+    draw: Callable[[int], Array],
     *taken: Array,
     size: Array | int,
     order: Array | None = None,
 ) -> Array:
-    """Indices from ``draw(shape)``, drawn again where they hit a taken one.
+    """Indices from ``draw(count)``, drawn again where they hit a taken one.
 
     With an ``order`` it draws places in that. The rare leftover steps to a neighbour.
     """
@@ -43,20 +44,20 @@ def redrawn(
     def unless_taken(index: Array, other: Array) -> Array:
         return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
 
-    draws = barrier(draw((len(taken[0]), _DRAWS))).T
+    draws = repeatedly(rng, draw, len(taken[0]), _DRAWS)
     index = functools.reduce(unless_taken, (a if order is None else take(order, a) for a in draws))
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
     return barrier(index)
 
 
-def _merged(top: Population, others: Population, order: Array) -> Population:
-    """The best of both in order, given that of ``others``. Those of ``top`` win ties.
+def _merged(top: Population, others: Population, order: Array, fresh: Array) -> Population:
+    """The best of ``top`` and the fresh others in order, given theirs. Those of ``top`` win ties.
 
     The dead rows of ``top``, which a result's population shows too, move down like the rest.
     """
-    top = when(needs_sorting(*top.fitness._keys), Population.sorted, top)
-    counted = others.fitness < others.fitness.only(False)
+    top = for_merging(top, lambda members: members.fitness._keys)
+    counted = fresh & (others.fitness < others.fitness.only(False))
     source = barrier(merged_order(top.fitness._keys, others.fitness._keys, order, counted))
     fitness = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
     return Population(inserted(top.x, others.x, source), fitness[source])
@@ -87,12 +88,11 @@ class Fronts(NamedTuple):
         elite = jnp.maximum(2, jnp.floor(0.7 * size * jnp.exp(-7 * rate))).astype(jnp.int32)
         (pbest,) = distinct(rng, n, 1, elite, avoid=[target])
 
-        def by_rank(shape: Any) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
-            share = rng.exponential(shape).ravel() / 3
-            rank = jnp.minimum((share - jnp.floor(share)) * size, size - 1)
-            return barrier(rank.astype(jnp.int32)).reshape(shape)  # flat, the logarithms vectorise
+        def by_rank(count: int) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
+            share = rng.exponential(count) / 3
+            return jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32)
 
-        r1 = redrawn(by_rank, pbest, size=size, order=self.order)
+        r1 = redrawn(rng, by_rank, pbest, size=size, order=self.order)
         (r2,) = distinct(rng, n, 1, size, avoid=[pbest, r1])
         F = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(n), 0, 1)
         return target, pbest, r1, r2, F, draw_cr(rng, n, CR, 0.05)
@@ -126,8 +126,9 @@ class Fronts(NamedTuple):
         behind = self.pointer - 1 - rows(n)
         fresh = (jnp.where(behind < 0, behind + size, behind) < self.wins) & (rows(n) < size)
         order = argsort(*self.newest.fitness._keys, count=size)
-        top = _merged(top, self.newest.replace(fitness=self.newest.fitness.only(fresh)), order)
-        top, newest = barrier((top, self.newest))  # or the ring is copied, since it changes next
+        top = _merged(top, self.newest, order, fresh)
+        best, ring = firm_barrier((top.x, self.newest.x))  # or both are copied, since they change
+        top, newest = top.replace(x=best), self.newest.replace(x=ring)
 
         def shrunk(ring: tuple[Population, Array]) -> tuple[Population, Array]:
             """The ring loses its worst rows, and keeps its order."""

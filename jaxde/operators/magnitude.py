@@ -21,11 +21,9 @@ def is_wide(space: Space, xp: Any = jnp) -> Array:
 
 def placed(share: Array, by_magnitude: Array, space: Space, xp: Any = jnp) -> Array:
     """The points at these shares of each range; where that is asked, of its logarithm."""
-    wide = is_wide(space, xp)
+    wide = is_wide(space, xp) & by_magnitude
     span = xp.log(xp.where(wide, space.high / space.low, 1))
-    x = xp.where(
-        wide & by_magnitude, space.low * xp.exp(share * span), space.low + share * space.width
-    )
+    x = xp.where(wide, space.low * xp.exp(share * span), space.low + share * space.width)
     return xp.clip(x, space.low, space.high)
 
 

@@ -7,7 +7,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.types import AlgorithmState
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import rows
-from jaxde.operators.adaptation import scaled
+from jaxde.numerics.sums import scaled
 from jaxde.operators.archive import Archive
 from jaxde.operators.indices import nearest
 

@@ -15,7 +15,6 @@ from jaxde.core import capacity
 from jaxde.engine.job import Job
 from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.numerics.sums import SMALL_PRODUCT
 
 _COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
 _MOST_SPLIT = 20_000  # batches
@@ -90,13 +89,13 @@ class Placement(NamedTuple):
 
 def _is_relayed(job: Job, evaluator: Evaluator, single: bool) -> bool:
     """Whether it is the default's, and that pays."""
-    method, dim = job.algorithm, job.space.dim
+    method = job.algorithm
     if type(method) is not Portfolio:
         return False
     if max(8 * method.width, method.population or 0) > SHORT_SUM // 2:
         return False
-    if evaluator.on_host:  # library calls would move the loop to a thread of XLA's
-        return method.width * dim**2 <= SMALL_PRODUCT and not method.local.residuals
+    if evaluator.on_host:
+        return not method.calls_libraries  # which would move the loop to a thread of XLA's
     # A short search costs more to compile than one loop would save.
     batches = min(int(job.max_evals) // method.width, int(job.max_generations))
     return single and batches <= _MOST_SPLIT

@@ -69,11 +69,14 @@ class Axes(NamedTuple):
 
     def tell(self, trials: Population, ctx: Context) -> Self:
         """Merge the best change of each variable."""
-        (n, dim), first, variable = trials.x.shape, trials[0], self._variables(len(trials.x))[0]
+        (n, dim), first = trials.x.shape, trials[0]
         gains = barrier(jnp.where(rows(n) >= _EXTRA, first.fitness.gain(trials.fitness), 0))
-        table = jnp.where(rows(dim)[:, None] == variable[None], gains[None], 0)
+        # The rows that change one variable are `dim` apart.
+        start = lax.rem(rows(dim) + dim - self._variables(1)[0], np.int32(dim))
+        own = jnp.minimum(start[:, None] + dim * rows(-(-n // dim))[None], n)
+        table = take(jnp.pad(gains, (0, 1)), own)
         top = barrier(table.max(axis=1))
-        winner = barrier(jnp.where(table == top[:, None], rows(n)[None], 0).max(axis=1))
+        winner = barrier(jnp.where((table == top[:, None]) & (own < n), own, 0).max(axis=1))
         base = jnp.where(top > 0, take(trials.x.ravel(), winner * dim + rows(dim)), first.x)
         value = first.fitness.value
         both, a, b = trials.fitness.value[1:4] - value

@@ -30,8 +30,9 @@ from jaxde.algorithms.auto.search import State as State  # pickles name it here
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
 from jaxde.local.searches import Local
-from jaxde.numerics.control import barrier, choose, either
-from jaxde.numerics.rows import rows, select, window
+from jaxde.numerics.control import barrier, either
+from jaxde.numerics.rows import led_by, rows, select, take, window
+from jaxde.numerics.sums import is_small
 from jaxde.operators.magnitude import sample_by_magnitude
 
 SEARCHES: tuple[type[Search], ...]
@@ -67,6 +68,12 @@ class Portfolio(Algorithm):
     def solo(self) -> bool:
         """Whether a descent may take a step by itself, which would leave a wide batch empty."""
         return not self.extra_rows or self.width <= USUAL_WIDTH
+
+    @property
+    def calls_libraries(self) -> bool:
+        """Whether a step on a CPU does: for the strategy's products, or in SQP."""
+        dim = self.local.dim
+        return bool(self.local.residuals) or not is_small(dim, self.width, dim + 1)
 
     def descent_share(self, state: State) -> ArrayLike:
         """Of the budget, up to which descents join the others' batches."""
@@ -117,26 +124,23 @@ class Portfolio(Algorithm):
             settled = search.has_settled(state)
             which = jnp.where(due if settled is None else due & ~settled, branch, which)
         branches: list[Callable[[], Any]] = [functools.partial(proposed, s) for s in searches]
-        return either(which, [fresh, *branches])
+        return either(which, [fresh, *branches], blank)
 
     def ask(self, state: State, ctx: Context) -> Batch:
         x, notes = self._ask_population(state, ctx)
         x = lax.stop_gradient(x)  # a derivative through these searches' own steps would be NaN
         if state.descents is None:
             return Batch(x, notes=notes)
-        own, leading = DescentSearch(self).propose(state, ctx), self.local.rows
-        offset = jnp.where(state.sloped, self.extra_rows, 0)
-        joined = [barrier(lax.stop_gradient(own.x)), x[leading - self.extra_rows :]]
-        padded = [x, jnp.broadcast_to(x[-1], (sum(map(len, joined)) - len(x), x.shape[1]))]
-        x = choose(state.sloped, *(functools.partial(jnp.concatenate, a) for a in (joined, padded)))
+        own, offset = DescentSearch(self).propose(state, ctx), state.sloped * self.extra_rows
+        x = led_by(barrier(lax.stop_gradient(own.x)), x, self.extra_rows, state.sloped)
         assert own.size is not None
         size = jnp.where(state.search == DESCENT, own.size, self.width + offset)
         return Batch(x, notes=notes, size=size, sloped=state.sloped)
 
     def tell(self, state: State, trials: Population, notes: dict[str, Any], ctx: Context) -> State:
         before, leader = ctx.best, trials.fitness.argbest()
-        best = select(trials.fitness[leader] < before.fitness, trials[leader], before)
-        ctx = ctx._replace(best=barrier(best))
+        best = Population(take(trials.x, leader), trials.fitness._least())
+        ctx = ctx._replace(best=barrier(select(best.fitness < before.fitness, best, before)))
         offset = state.sloped * np.int32(self.extra_rows) if self.extra_rows else 0
         own, cost = window(trials.fitness, offset, self.width), ctx.progress - state.clock
         turn = Turn(trials, offset, own, notes, cost, before.fitness, leader)
@@ -148,7 +152,7 @@ class Portfolio(Algorithm):
 
     def _charged(self, state: State, turn: Turn) -> State:
         """With the batch entered in the accounts. A descent's row costs twice, for its gradient."""
-        mine, top = state.search == ACCOUNTS, turn.fitness[turn.fitness.argbest()][None]
+        mine, top = state.search == ACCOUNTS, turn.fitness._least()[None]
         joined = jnp.asarray(2 * turn.offset, turn.cost.dtype)
         theirs = turn.cost * joined / (self.width + 2 * self.extra_rows)
         spent = state.spent + jnp.where(mine, turn.cost - theirs, 0)

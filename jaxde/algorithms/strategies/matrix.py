@@ -20,7 +20,7 @@ from jaxde.core.space import Space
 from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier
 from jaxde.numerics.rows import select, take
-from jaxde.numerics.sorting import ranks_from
+from jaxde.numerics.sorting import ranked, ranks_from
 from jaxde.numerics.sums import product
 
 _LARGE_AGE = 40  # generations a variable. After that a large one is only crawling along a valley
@@ -106,9 +106,10 @@ class Strategy(NamedTuple):
         good, bad = take([w.astype(z.dtype) for w in rank_weights(n)], ranks)
         rates = barrier(_rates(n, self.batches, dim))
         weights = barrier(good - rates.negative * bad * dim / jnp.sum(z**2, axis=1))
-        drift = barrier(self.drift + product(jnp.asarray(good)[None], z)[0] / self.batches)
-        stretch = self.stretch + product((weights[:, None] * z).T, steps) / self.batches
-        top, middle = fitness[order[0]], fitness[order[n // 2]]
+        pulls = jnp.concatenate([weights[:, None] * steps, jnp.asarray(good)[:, None]], axis=1)
+        pulls = product(z.T, pulls) / self.batches
+        stretch, drift = self.stretch + pulls[:, :dim], barrier(self.drift + pulls[:, dim])
+        top, middle = (ranked(fitness, place, order, ranks) for place in (0, n // 2))
         better = top < self.record
         gathered = self._replace(
             told=self.told + 1,
@@ -126,12 +127,12 @@ class Strategy(NamedTuple):
 
     def _moved(self, rates: _Rates) -> Self:
         dim = len(self.mean)
-        path = (1 - rates.path) * self.path + jnp.sqrt(
-            rates.path * (2 - rates.path) * rates.mass
-        ) * self.drift
-        along, step = product(jnp.stack([path, self.drift]), self.shape)
-        keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
+        push = jnp.sqrt(rates.path * (2 - rates.path) * rates.mass)
+        before, step = (product(a[None], self.shape)[0] for a in (self.path, self.drift))
         # A compiler fuses one of two products with their sum, and which would depend on the layout.
+        pushed, turned = barrier((push * self.drift, push * step))
+        path, along = (1 - rates.path) * self.path + pushed, (1 - rates.path) * before + turned
+        keep = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
         shape = keep * self.shape + barrier(rates.rank_mu / 2 * self.stretch)
         shape = barrier(shape + rates.rank_one / 2 * path[:, None] * along[None])
         expected = normal_length(dim)
