@@ -27,7 +27,7 @@ def product(a: Array, b: Array) -> Array:
     now = layout.current()
     if now.lock_step and len(a) <= _FEW_ROWS:  # a library call would not fuse
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if not now.fused or not is_small(*a.shape, b.shape[1]):
+    if not now.fused or not is_small(len(a), len(b), b.shape[1]):
         return jnp.matmul(a, b, precision="highest")
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
@@ -100,9 +100,14 @@ def mean_square(
     return ratio(jnp.maximum(second - shift * (2 * first - shift * count), 0), count, otherwise)
 
 
+def _unit(largest: Array) -> Array:
+    """What gains up to this one are divided by. Its reciprocal is a normal number."""
+    return jnp.minimum(largest, jnp.finfo(largest.dtype).max / 8)
+
+
 def scaled(gains: Array) -> Array:
     """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
-    return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
+    return ratio(gains, _unit(gains.max()))
 
 
 def moments(values: Array, gains: Array) -> tuple[Array, Array]:
@@ -112,10 +117,11 @@ def moments(values: Array, gains: Array) -> tuple[Array, Array]:
         return weighted.sum(), jnp.sum(weighted * values)
 
     def add(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Each part comes with its largest gain. Finding the largest first would take a launch."""
-        top = jnp.maximum(a[0], b[0])
-        p, q = (ratio(gain / 8, top / 8, gain > 0) for gain in (a[0], b[0]))
-        return top, p * a[1] + q * b[1], p * a[2] + q * b[2]
+        """Each part has a unit of its own: finding the largest gain first would take a launch."""
+        unit = jnp.maximum(a[0], b[0])
+        p, q = ratio(a[0], unit), ratio(b[0], unit)
+        return unit, p * a[1] + q * b[1], p * a[2] + q * b[2]
 
-    columns, zero = lax.stop_gradient((gains, values, values**2)), jnp.zeros((), gains.dtype)
-    return lax.reduce(columns, (zero,) * 3, add, (0,))[1:]
+    weighted, zero = ratio(gains, _unit(gains)) * values, jnp.zeros((), gains.dtype)
+    parts = lax.stop_gradient((_unit(gains), weighted, weighted * values))
+    return lax.reduce(parts, (zero,) * 3, add, (0,))[1:]

@@ -12,10 +12,12 @@ from jaxde.backend import layout
 from jaxde.backend.jaxprs import equations, extent
 from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
 from jaxde.core.fitness import Fitness, Population
-from jaxde.numerics.rows import blend, closed_up, put_rows
-from jaxde.numerics.sums import any_outside
+from jaxde.numerics.random import repeatedly
+from jaxde.numerics.rows import blend, closed_up, led_by, put_rows
+from jaxde.numerics.sorting import ranked
+from jaxde.numerics.sums import any_outside, moments
 from jaxde.operators.fronts import _merged
-from tests.helpers import BOX, cases, python, solve, sphere
+from tests.helpers import BOX, cases, python, solve, sphere, stream
 
 FUSED = Layout.for_cpu(30, fused=True)
 LAYOUTS = PORTABLE, LOCK_STEP, Layout.for_cpu(30), FUSED, FUSED._replace(unmarked=True)
@@ -144,11 +146,67 @@ def test_a_merge_is_a_stable_sort_of_both(chosen):
         rows = np.flatnonzero(np.concatenate([[True] * 13, counted]))
         expected = rows[np.lexsort((values.ravel()[rows], violations.ravel()[rows]))][:13]
         top, others = map(Fitness, values, violations)
-        both = Population(x[:13], top), Population(x[13:], others.only(counted))
+        both = Population(x[:13], top), Population(x[13:], others)
         with layout.using(chosen):
-            found = merge(*both, np.int32(orders[1]))
+            found = merge(*both, np.int32(orders[1]), counted)
         np.testing.assert_array_equal(found.x, x[expected])
         np.testing.assert_array_equal(found.fitness.value, values.ravel()[expected])
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS[:3])
+@pytest.mark.parametrize("n", [5, 13])
+def test_the_least_and_the_middle_are_those_of_a_sort(chosen, n):
+    @jax.jit
+    def both(fitness):
+        return fitness._least(), ranked(fitness, n // 2, fitness.order(), fitness.ranks())
+
+    random = np.random.default_rng(0)
+    for case in range(30):
+        values = random.choice([np.nan, np.inf, 3, -1, -np.inf][: 1 + case], n)
+        violations = random.choice([-1.0, 0.0, 2.0, np.inf], n)
+        places = np.lexsort((values, np.maximum(violations, 0)))[[0, n // 2]]
+        with layout.using(chosen):
+            found = [(a.value, a.violation) for a in both(Fitness(values, violations))]
+        np.testing.assert_array_equal(found, np.c_[values, violations][places])
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS[:2])
+def test_gains_of_any_size_weigh_alike(chosen):
+    random, weigh = np.random.default_rng(0), jax.jit(moments)
+    for lowest, highest in (-37.5, -37), (-1, 0), (38, 38.5), (-37.5, 38.5):
+        values = random.random(50)
+        gains = 10 ** random.uniform(lowest, highest, 50) * (random.random(50) < 0.5)
+        with layout.using(chosen):
+            first, second = weigh(np.float32(values), np.float32(gains))
+            assert weigh(np.float32(values), np.zeros(50, np.float32)) == (0, 0)
+        assert second / first == pytest.approx(gains @ values**2 / (gains @ values), rel=1e-5)
+
+
+@pytest.mark.parametrize("chosen", [LOCK_STEP, FUSED])
+@pytest.mark.parametrize(
+    ("count", "extra", "led", "plain"),
+    [
+        (2, 2, [7, 8, 0, 1, 2], [0, 1, 2, 2, 2]),
+        (2, 0, [7, 8, 2], [0, 1, 2]),
+        (4, 0, [7, 8, 9, 10], [0, 1, 2, 2]),
+    ],
+)
+def test_rows_lead_a_batch_or_its_last_repeats(chosen, count, extra, led, plain):
+    first, rest = 7.0 + np.arange(count)[:, None], np.arange(3.0)[:, None]
+    join = jax.jit(led_by, static_argnums=2)
+    with layout.using(chosen):
+        found = [join(first, rest, extra, condition)[:, 0].tolist() for condition in (True, False)]
+    assert found == [led, plain]
+
+
+@pytest.mark.parametrize("chosen", LAYOUTS[:2])
+def test_repeated_draws_are_the_columns_of_one(chosen):
+    rng, plain = stream(), stream()
+    with layout.using(chosen):
+        found = repeatedly(rng, lambda n: rng.uniform(n) + rng.uniform(n), 5, 3)
+    expected = plain.uniform((5, 3)) + plain.uniform((5, 3))
+    np.testing.assert_array_equal(found, expected.T)
+    np.testing.assert_array_equal(rng.bits(4), plain.bits(4))
 
 
 @pytest.mark.parametrize("chosen", LAYOUTS)

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxde
 from jaxde.algorithms.strategies.box import into_box, out_of_box
 from jaxde.core.protocol import REPAIRS
+from jaxde.numerics.sums import scaled
 from jaxde.operators import adaptation, crossover, distinct
 from jaxde.operators.archive import Archive, current_to_pbest
 from jaxde.operators.mutation import DONORS, mutant
@@ -122,7 +123,7 @@ def test_f_is_a_cauchy_draw_repeated_until_positive():
 def test_weights_survive_huge_and_tiny_gains():
     values = jnp.array([0.2, 0.6])
     for size in 1e308, 1e-300:
-        weights = adaptation.scaled(jnp.array([size, size]))
+        weights = scaled(jnp.array([size, size]))
         assert adaptation.lehmer_mean(values, weights) == pytest.approx(0.5)
 
 
