@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from jaxde.backend.fallback import LOG
+from jaxde.runtime import placement
 
 jax.config.update("jax_enable_x64", True)
 
@@ -48,6 +49,14 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def placements(monkeypatch):
+    """A list that gains the placement of each search."""
+    seen, choose = [], placement.choose
+    monkeypatch.setattr(placement, "choose", lambda *a: seen.append(choose(*a)) or seen[-1])
+    return seen
 
 
 @pytest.fixture(scope="module", autouse=True)

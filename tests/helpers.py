@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde.backend import kernels
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Context
 from jaxde.numerics.random import Stream, next_key
@@ -18,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 BOX = [(-5, 5)] * 2
 
 DE = jaxde.algorithms.get("de", population=30)
+needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
 
 
 def solve(fun, bounds=BOX, max_evals=3000, **options):

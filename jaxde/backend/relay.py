@@ -99,11 +99,15 @@ class Line:
             _thread.receive = outer
             del _open[number]
 
-    def must_call_again(self) -> bool:
-        """Raise what the server has raised. Otherwise let it answer a question that was noted."""
-        noted, self._noted = self._noted, None
+    def check(self) -> None:
+        """Raise what the server has raised."""
         if self._error is not None:
             raise self._error
+
+    def must_call_again(self) -> bool:
+        """``check``, and then let the server answer a question that was noted."""
+        noted, self._noted = self._noted, None
+        self.check()
         self._ready = None if noted is None else self._serve(noted)
         return self._ready is not None
 

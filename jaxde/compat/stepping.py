@@ -14,7 +14,7 @@ from jaxde.core.seeds import as_seed
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.jobs import make_job
-from jaxde.runtime.hosted import TurnRunner
+from jaxde.runtime.host_turns import TurnRunner
 from jaxde.runtime.lanes import Lane
 from jaxde.runtime.placement import Placement
 from jaxde.variables.bounds import Domain

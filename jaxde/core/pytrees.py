@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, dataclass_transform
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -72,3 +74,16 @@ def leaves_in_order(tree: object) -> list[Any]:
 def row_of(tree: object, index: int, count: int) -> Any:
     """One row of each array that has ``count`` rows. Any other leaf stays as it is."""
     return jax.tree.map(lambda a: a[index] if getattr(a, "shape", ())[:1] == (count,) else a, tree)
+
+
+class Unkeyed(Generic[T]):
+    """A value that takes no part in the key of compiled code."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unkeyed)

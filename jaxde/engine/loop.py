@@ -26,6 +26,16 @@ Step = Callable[[int, State], State]
 Going = Callable[[State], Array]
 
 
+def until(start: State, quota: Array | None) -> Going:
+    """Whether a run goes on: to its end, or until it has spent so many more evaluations."""
+
+    def going(state: State) -> Array:
+        running = state.status == Status.RUNNING
+        return running if quota is None else running & (state.nfev - start.nfev < quota)
+
+    return going
+
+
 def advance(
     job: Job,
     evaluator: Evaluator,
@@ -34,11 +44,7 @@ def advance(
     mesh: Mesh | None = None,
 ) -> State:
     """Run from start to end; or from any state until ``quota`` more evaluations are spent."""
-    start, phases = state.nfev, steps.phases(job)
-
-    def going(state: State) -> Array:
-        running = state.status == Status.RUNNING
-        return running if quota is None else running & (state.nfev - start < quota)
+    going, phases = until(state, quota), steps.phases(job)
 
     def step(index: int, state: State) -> State:
         if phases[index].ask is None:
@@ -53,19 +59,18 @@ def advance(
     return _in_turn(len(phases), step, going, state)
 
 
-def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
+def run_phase(step: Step, going: Going, state: State, index: int) -> State:
     """For one run on a CPU. Each phase has a loop of its own, and pays for its own rows alone."""
-
     now, few = layout.current(), len(jax.tree.leaves(state)) <= _FEW
     loop = kernels.while_loop if now.fused else _packed_loop if now.cpu and few else lax.while_loop
+    return loop(lambda s: going(s) & (s.phase == index), functools.partial(step, index), state)
 
-    def run_phase(state: State, index: int) -> State:
-        return loop(lambda s: going(s) & (s.phase == index), functools.partial(step, index), state)
 
+def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
     def sweep(state: State) -> State:
-        return functools.reduce(run_phase, range(1, count), state)
+        return functools.reduce(functools.partial(run_phase, step, going), range(1, count), state)
 
-    state = run_phase(state, 0)
+    state = run_phase(step, going, state, 0)
     return sweep(state) if count == 2 else lax.while_loop(going, sweep, state)
 
 

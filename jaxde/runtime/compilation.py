@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxde.backend.fallback import or_plain
 from jaxde.backend.layout import Layout
 from jaxde.backend.settings import Settings
 from jaxde.core import capacity
+from jaxde.core.pytrees import Unkeyed
 from jaxde.engine import steps
 from jaxde.engine.job import Job, carrier
 from jaxde.engine.packing import Packing
@@ -25,6 +26,7 @@ _JOINED_IN_STEPS, JOINED_STATE = 256, 4096  # where every batch may be a call: t
 
 # From the shapes of what all runs share, their packing, the placement, a layout, and options.
 Build = Callable[..., Any]
+Meanwhile = Callable[[Any], object] | None
 
 
 @dataclasses.dataclass
@@ -36,22 +38,6 @@ class Compiled:
     quota: float = 1.0  # of evaluations, that last filled a chunk
 
 
-class _Lent(dict[str, Any]):
-    """Arguments that are no part of a key, and that the key does not keep alive."""
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return True
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.clear()
-
-
 def compiled(
     build: Build,
     shared: object,
@@ -59,7 +45,7 @@ def compiled(
     layout: Layout,
     *options: Any,
     derivatives: bool = False,
-    **meanwhile: Callable[[Any], object],
+    meanwhile: Meanwhile = None,
 ) -> tuple[Compiled, list[Any]]:
     """Compile, or recall. Also gives what is shared, packed and on the device.
 
@@ -69,8 +55,11 @@ def compiled(
     leaves, structure = jax.tree.flatten(shared)
     kinds = tuple([(kind.shape, kind.dtype) for kind in map(jax.typeof, leaves)])
     key = structure, kinds, placement, layout, options, derivatives
-    with _Lent(meanwhile) as lent:
+    lent = Unkeyed(meanwhile)
+    try:
         found = _recalled(build, *key, Settings.current(), lent)
+    finally:
+        lent.value = None  # or the key would keep the objective's data alive
     pairs = zip(leaves, kinds, strict=True)
     leaves = [a if isinstance(a, Array) else np.asarray(a, dtype) for a, (_, dtype) in pairs]
     packed = found.shared.pack(leaves, np)
@@ -89,16 +78,18 @@ def _recalled(
     options: tuple[Any, ...],
     derivatives: bool,
     settings: Settings,
-    lent: _Lent,
+    meanwhile: Unkeyed[Meanwhile],
 ) -> Compiled:
     shapes = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
     shared = Packing(shapes, layout.cpu * (_JOINED_IN_STEPS if layout.stepwise else _JOINED))
 
     def in_layout(chosen: Layout) -> Any:
         parts = build.__name__, structure, kinds, tuple(placement[1:]), chosen, options
-        make = functools.partial(build, shapes, shared, placement, chosen, *options, **lent)
+        make = functools.partial(build, shapes, shared, placement, chosen, *options)
+        if meanwhile.value:
+            make = functools.partial(make, meanwhile=meanwhile.value)
         with compiler.no_collections():
-            return recalled(make, parts, placement.devices, derivatives, **lent)
+            return recalled(make, parts, placement.devices, derivatives, meanwhile.value or id)
 
     plain = functools.partial(in_layout, layout._replace(fused=False, unmarked=False))
     return Compiled(

@@ -1,6 +1,7 @@
 """A lane: runs that share each call, and what every way of moving them on has in common."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.backend.kernels import fused
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import run_keys_on_host
 from jaxde.core.types import Seed
@@ -17,7 +19,7 @@ from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer
-from jaxde.runtime.compilation import Compiled
+from jaxde.runtime.compilation import Compiled, for_lane
 from jaxde.runtime.log import Log
 from jaxde.runtime.placement import Placement
 
@@ -30,6 +32,31 @@ def gauge(job: Job, state: State) -> list[Array]:
     return [jnp.where(state.status == Status.RUNNING, share, 1), state.nfev.astype(share.dtype)]
 
 
+def as_step(
+    advance: Callable[..., State],
+    shared: Packing,
+    states: Packing,
+    placement: Placement,
+    *more: Any,
+) -> tuple[Any, tuple[Any, ...]]:
+    """``advance(job, evaluator, state, quota, *more)`` for a lane, on packed arrays.
+
+    ``step(shared, (state, quota, *more))`` gives the next state, and its gauge and phase.
+    """
+
+    def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
+        return shared.unpack(both[0]), states.unpack(both[1])
+
+    def step(common: list[Array], own: tuple[Any, ...]) -> tuple[Any, ...]:
+        def packed(state: State) -> tuple[list[Array], Array]:
+            return states.pack(state), jnp.stack([*gauge(job, state), state.phase])
+
+        (job, evaluator), state = fused(unpacked)((common, own[0]))
+        return fused(packed)(advance(job, evaluator, state, *own[1:]))
+
+    return for_lane(step, shared, (states.shapes, states.example.nfev, *more), placement)
+
+
 class Lane:
     """Some runs, and how far they are."""
 
@@ -37,11 +64,17 @@ class Lane:
         self.runs = runs
         self.state: list[Any] = []  # packed
         self.waiting: Any = None  # the batch that has been asked for, if that goes batch by batch
+        self.shared: list[Any] | None = None  # its own job, packed, in place of the runner's
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.witness: Answer | None = None  # the host's, at the last point of the first batch
         self.phase = 0  # where each has a program, which does nothing in another and tells which
         self.progress = 0.0
         self.nfev = 0.0
+
+    def note_witness(self, outside: Answer, size: int) -> None:
+        """Take the host's answer to a batch of so many points a run, if that is the first."""
+        if size and not self.nfev and self.witness is None:
+            self.witness = jax.tree.map(lambda a: a[size - 1], outside)
 
     def note(self, gauges: np.ndarray) -> None:
         """Take the gauges of its runs, which lead the last axis."""

@@ -19,8 +19,8 @@ from jaxde.backend import compiler, lasting, layout
 from jaxde.backend.fallback import LOG, or_plain
 from jaxde.backend.program import Program
 from jaxde.core.protocol import Algorithm
+from jaxde.core.pytrees import Unkeyed
 from jaxde.engine.packing import Packing
-from jaxde.evaluate.traced.function import Unkeyed
 from jaxde.runtime.sources import NoKey, Reader, require_unpatched
 from jaxde.storage import cache
 

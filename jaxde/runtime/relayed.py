@@ -13,20 +13,18 @@ from jax import Array
 
 from jaxde.backend import relay
 from jaxde.backend.compiler import Staged, scratch_bytes
-from jaxde.backend.kernels import while_loop
 from jaxde.backend.layout import Layout
 from jaxde.core.result import Status
-from jaxde.engine import steps
+from jaxde.engine import loop, steps
 from jaxde.engine.job import Job, State
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Gradients, Outline, Ticket
 from jaxde.numerics.control import barrier, when
 from jaxde.runtime.compilation import state_packing
-from jaxde.runtime.lanes import Lane
+from jaxde.runtime.lanes import Lane, as_step
+from jaxde.runtime.messages import for_host, reply_packing
 from jaxde.runtime.placement import Placement
-from jaxde.runtime.turns import reply_packing
-from jaxde.runtime.whole import as_step
 
 _RUNNING, _UNANSWERED = np.int32(Status.RUNNING), np.int32(Status.INTERRUPTED)
 
@@ -64,7 +62,8 @@ class Relayed(NamedTuple):
     programs: tuple[Any, ...]
     states: Packing
     exchanges: tuple[Exchange, ...]
-    scratch: int  # bytes
+    can_wait: bool  # whether a batch that gets no answer leaves the state as it was
+    scratch: int = 0  # bytes
 
     def advance(self, shared: list[Any], lane: Lane, quota: float, line: relay.Line) -> None:
         """Move a lane on until it has spent the quota, or the line's server declines."""
@@ -72,9 +71,12 @@ class Relayed(NamedTuple):
         while True:
             left, phase = count(min(max(1, until - lane.nfev), 1e9)), lane.phase
             with line.open():
-                lane.state, gauges = self.programs[phase](shared, (lane.state, left, line.number))
-                lane.note(gauges := np.asarray(gauges))
-            lane.phase = int(gauges[-1])
+                state, gauges = self.programs[phase](shared, (lane.state, left, line.number))
+                gauges = np.asarray(gauges)
+            if not self.can_wait:
+                line.check()
+            lane.state, lane.phase = state, int(gauges[-1])
+            lane.note(gauges)
             goes_on = lane.phase != phase and lane.progress < 1 and lane.nfev < until
             if not (line.must_call_again() or goes_on):
                 return
@@ -83,9 +85,7 @@ class Relayed(NamedTuple):
 def _posed(job: Job, evaluator: Evaluator | None, ticket: Ticket) -> Question:
     if evaluator is None:
         return Question(ticket.size, ticket.gradients, ticket.key, ticket.x)
-    x = job.space.rounded(ticket.x)
-    allowed = evaluator.for_host(x) if evaluator.guarded else None
-    return Question(ticket.size, None, None, x, allowed)
+    return Question(ticket.size, None, None, *for_host(job.space, evaluator, ticket.x))
 
 
 def _exchange(question: Question, outline: Outline) -> Exchange:
@@ -95,7 +95,7 @@ def _exchange(question: Question, outline: Outline) -> Exchange:
 
 
 def _step(
-    job: Job, evaluator: Evaluator | None, index: int, state: State, answered: Callable[..., Any]
+    job: Job, evaluator: Evaluator | None, answered: Callable[..., Any], index: int, state: State
 ) -> State:
     """``answered(question)`` gives whether a reply has come, and that reply."""
     ticket = steps.ask(job, state, index)
@@ -136,11 +136,8 @@ def relayed(
             found, reply = relay.ask(line, *out.pack(question), *back.shapes)
             return found, back.unpack([reply])
 
-        def going(now: State) -> Array:
-            return (now.status == _RUNNING) & (now.phase == index) & (now.nfev - state.nfev < quota)
-
-        loop = while_loop if layout.fused else jax.lax.while_loop
-        last = loop(going, lambda now: _step(job, evaluator, index, now, answered), state)
+        step = functools.partial(_step, job, evaluator, answered)
+        last = loop.run_phase(step, loop.until(state, quota), state, index)
         return last._replace(status=jnp.where(last.status == _UNANSWERED, _RUNNING, last.status))
 
     def lowered(index: int) -> Callable[[], Any]:
@@ -150,6 +147,6 @@ def relayed(
 
     with ThreadPoolExecutor(2) as pool:
         built = [pool.submit(lowered(index)) for index in (1, 0)][::-1]  # the longer one first
-        meanwhile(known := Relayed((), states, (exchanges[0], exchanges[1]), 0))
+        meanwhile(known := Relayed((), states, (exchanges[0], exchanges[1]), shapes[1] is not None))
     programs = tuple(each.result() for each in built)
     return known._replace(programs=programs, scratch=max(map(scratch_bytes, programs)))

@@ -15,7 +15,8 @@ from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime import placement
 from jaxde.runtime.driver import Driver, Watch
-from jaxde.runtime.hosted import RelayRunner, TurnRunner
+from jaxde.runtime.host_loop import RelayRunner
+from jaxde.runtime.host_turns import TurnRunner
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.split import SplitRunner
 from jaxde.runtime.whole import WholeRunner

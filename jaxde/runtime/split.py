@@ -4,7 +4,7 @@ The first is slow to compile, and serves every objective. Each batch then costs 
 """
 
 import contextlib
-import copy
+import functools
 import math
 from typing import Any
 
@@ -67,20 +67,21 @@ class SplitRunner(Runner):
         long_sums = evaluator.has_long_sums(wanted) or job.space.dim**2 > SHORT_SUM
         inner = placement._replace(devices=(inline.inner(),))
 
-        def objective(loop: Relayed) -> tuple[Compiled, list[Any]]:
-            shared, options = (job.space, evaluator), (long_sums, *loop.exchanges)
+        @functools.cache
+        def objective(*exchanges: Exchange) -> tuple[Compiled, list[Any]]:
+            shared, options = (job.space, evaluator), (long_sums, *exchanges)
             return compiled(_answering, shared, inner, layout, *options, derivatives=wanted)
 
         def early(loop: Relayed) -> None:
             with contextlib.suppress(Exception):  # it recurs below, and is no fault of the search's
-                objective(loop)
+                objective(*loop.exchanges)
 
         self.compiled, self._job = compiled(
             relayed, (job, None), placement, apart, outline, long_sums, meanwhile=early
         )
         self._loop: Relayed = self.compiled.programs
         self.states, exchanges = self._loop.states, self._loop.exchanges
-        answering, self._data = objective(self._loop)
+        answering, self._data = objective(*exchanges)
         self._answers, sizes = zip(*answering.programs, strict=True)
         self._questions = [inline.reused(*each.question.shapes) for each in exchanges]
         for exchange, size in zip(exchanges, sizes, strict=True):
@@ -88,11 +89,9 @@ class SplitRunner(Runner):
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         def serve(question: np.ndarray) -> np.ndarray:
-            memory, argument = self._questions[moved.phase]
+            memory, argument = self._questions[lane.phase]
             memory[:] = question
-            return np.asarray(self._answers[moved.phase](self._data, [argument])[0])
+            return np.asarray(self._answers[lane.phase](self._data, [argument])[0])
 
         self.packed(lane)
-        moved = copy.copy(lane)
-        self._loop.advance(self._job, moved, quota, relay.Line(serve, anywhere=True))
-        vars(lane).update(vars(moved))  # unless an error has left a batch unanswered
+        self._loop.advance(self._job, lane, quota, relay.Line(serve, anywhere=True))

@@ -4,7 +4,6 @@ Each array that goes in or out of a call costs a microsecond or two, and one tha
 reads ten. So the answer arrives as one array, and all that Python needs leaves as one.
 """
 
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -27,6 +26,7 @@ from jaxde.evaluate.ticket import Outline, Ticket
 from jaxde.numerics.control import barrier, when
 from jaxde.runtime.compilation import JOINED_STATE, for_lane, state_packing
 from jaxde.runtime.lanes import gauge
+from jaxde.runtime.messages import for_host, reply_packing
 from jaxde.runtime.placement import Placement
 
 SIZE, PHASE, POINTS = 2, 3, 4  # places in the news, after the gauge
@@ -43,10 +43,7 @@ class Turn(NamedTuple):
     given: Packing
 
     def step(self, shared: Packed, state: Packed, ticket: Packed, given: Packed) -> Stepped:
-        """The next state, its ticket, and the news.
-
-        The news ends with the points, and if any can be barred, then the same with NaN for those.
-        """
+        """The next state, its ticket, and the news, which ends with the points ``for_host``."""
         return self.program(shared, (state, ticket, given))
 
     def begin(self, shared: Packed, state: Packed, runs: tuple[int, ...]) -> Stepped:
@@ -71,11 +68,6 @@ class Turns(NamedTuple):
     def of(self, phase: ArrayLike) -> Turn:
         """The one that serves a phase."""
         return self.each[-1 if phase else 0]
-
-
-def reply_packing(ticket: Ticket, outline: Outline) -> Packing:
-    """The number of a ticket's rows that count, and their answer, as one array of floats."""
-    return Packing((ticket.size, outline.shapes(ticket)), sys.maxsize, ticket.x.dtype)
 
 
 def _asking(
@@ -130,9 +122,7 @@ def _telling(
 
 
 def _news(job: Job, evaluator: Evaluator, state: State, asked: Ticket) -> Array:
-    x = job.space.rounded(asked.x)
-    parts = [*gauge(job, state), asked.size, state.phase, x]
-    parts += [evaluator.for_host(x)] if evaluator.guarded else []
+    parts = [*gauge(job, state), asked.size, state.phase, *for_host(job.space, evaluator, asked.x)]
     return jnp.concatenate([jnp.ravel(part).astype(job.space.dtype) for part in parts])
 
 

@@ -2,48 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxde.backend import compiler
-from jaxde.backend.kernels import fused
 from jaxde.backend.layout import Layout
 from jaxde.engine import loop
-from jaxde.engine.job import Job, State
+from jaxde.engine.job import Job
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.runtime.compilation import compiled, for_lane, require_room, state_packing
-from jaxde.runtime.lanes import Lane, Runner, gauge
+from jaxde.runtime.compilation import compiled, require_room, state_packing
+from jaxde.runtime.lanes import Lane, Runner, as_step
 from jaxde.runtime.placement import Placement
-
-
-def as_step(
-    advance: Callable[..., State],
-    shared: Packing,
-    states: Packing,
-    placement: Placement,
-    *more: Any,
-) -> tuple[Any, tuple[Any, ...]]:
-    """``advance(job, evaluator, state, quota, *more)`` for a lane, on packed arrays.
-
-    ``step(shared, (state, quota, *more))`` gives the next state, and its gauge and phase.
-    """
-
-    def unpacked(both: tuple[list[Array], list[Array]]) -> tuple[Any, State]:
-        return shared.unpack(both[0]), states.unpack(both[1])
-
-    def step(common: list[Array], own: tuple[Any, ...]) -> tuple[Any, ...]:
-        def packed(state: State) -> tuple[list[Array], Array]:
-            return states.pack(state), jnp.stack([*gauge(job, state), state.phase])
-
-        (job, evaluator), state = fused(unpacked)((common, own[0]))
-        return fused(packed)(advance(job, evaluator, state, *own[1:]))
-
-    return for_lane(step, shared, (states.shapes, states.example.nfev, *more), placement)
 
 
 def _whole_loop(

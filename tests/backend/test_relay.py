@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.backend import inline, kernels, relay
+from jaxde.backend import inline, relay
 from jaxde.evaluate.host.calls import HostCalls
-from jaxde.runtime import placement
-from tests.helpers import BOX, Recorder, assert_same, python
+from tests.helpers import BOX, Recorder, assert_same, needs_kernels, python
 
 KIND = jax.ShapeDtypeStruct((3,), np.float64)
 
@@ -140,9 +139,6 @@ def test_threads_that_begin_together_share_the_devices_and_the_handler():
     assert python("-c", code, timeout=120).stdout == "1 1\n"
 
 
-needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
-
-
 def search(fun, **options):
     return jaxde.minimize(jaxde.host(fun, vectorized=True), BOX, max_evals=2000, **options)
 
@@ -152,16 +148,15 @@ def rastrigin(x):
 
 
 @needs_kernels
-def test_a_host_function_runs_as_it_would_outside(monkeypatch):
-    chosen, choose, seen = [], placement.choose, set()
-    monkeypatch.setattr(placement, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
+def test_a_host_function_runs_as_it_would_outside(placements):
+    seen = set()
 
     def fun(x):
         seen.add((threading.current_thread(), float(np.float64(1e-300) * 1e-20)))
         return rastrigin(x)
 
     found = search(kept := Recorder(fun))
-    assert chosen[0].relayed and seen == {(threading.current_thread(), 1e-320)}
+    assert placements[0].relayed and seen == {(threading.current_thread(), 1e-320)}
     assert len(kept.x) == found.nfev == 2000 and min(kept.values) == found.fun
     np.testing.assert_array_equal(rastrigin(np.array(kept.x)), kept.values)  # none was overwritten
     assert_same(search(rastrigin, callback=lambda _: False), found)

@@ -14,10 +14,10 @@ import pytest
 import jaxde
 from jaxde import cli
 from jaxde.algorithms import DE, get
-from jaxde.backend import kernels, program
+from jaxde.backend import program
 from jaxde.runtime import compilation, placement, recall
 from jaxde.storage import cache
-from tests.helpers import BOX, assert_same, cases, python, rastrigin, solve, sphere
+from tests.helpers import BOX, assert_same, cases, needs_kernels, python, rastrigin, solve, sphere
 
 SECRET = 1.2345678912345
 
@@ -308,9 +308,6 @@ def test_processes_share_it_even_where_lapack_or_jaxs_own_cache_is_used(tmp_path
     assert len({line.partition("|")[0] for line in found}) == 1
 
 
-needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
-
-
 @needs_kernels
 def test_an_edited_function_or_budget_leaves_the_search_compiled(compilations):
     jaxde.minimize(lambda x: sphere(x) + 3, BOX, max_evals=2000)
@@ -346,15 +343,13 @@ JOBS = {
 
 @needs_kernels
 @pytest.mark.parametrize("job", cases(JOBS, slow=list(JOBS)[1:]))
-def test_compiled_apart_or_as_one_loop_it_is_the_same_run(job, monkeypatch):
+def test_compiled_apart_or_as_one_loop_it_is_the_same_run(job, monkeypatch, placements):
     fun, dim, options = JOBS[job]
     bounds = np.array([(-4, 5)] * dim, np.float32 if job == "float32" else float)
-    chosen, choose = [], placement.choose
-    monkeypatch.setattr(placement, "choose", lambda *a: chosen.append(choose(*a)) or chosen[-1])
     found = [jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options)]
     monkeypatch.setattr(placement, "_MOST_SPLIT", 0)
     found.append(jaxde.minimize(fun, bounds, max_evals=1000 * dim, **options))
-    assert [place.relayed for place in chosen] == [True, False]
+    assert [place.relayed for place in placements] == [True, False]
     assert_same(*found)
 
 

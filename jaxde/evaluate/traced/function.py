@@ -6,21 +6,8 @@ import jax
 from jax import Array
 
 from jaxde.backend.program import Program, separated
-from jaxde.core.pytrees import Struct, static
+from jaxde.core.pytrees import Struct, Unkeyed, static
 from jaxde.numerics.fast_math import vectorised
-
-
-class Unkeyed:
-    """A program that takes no part in the key of compiled code."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unkeyed)
 
 
 class Traced(Struct):
@@ -28,7 +15,7 @@ class Traced(Struct):
 
     program: Program = static()
     data: list[Any]
-    _own: Unkeyed = static()
+    _own: Unkeyed[Program] = static()
 
     @classmethod
     def of(cls, closed: Any, inputs: list[Any], keyed: bool, derivatives: bool) -> Self:
@@ -41,7 +28,7 @@ class Traced(Struct):
 
         A shared program agrees with it in the gradient along x, but maybe in no other derivative.
         """
-        return self.replace(program=self._own.program)
+        return self.replace(program=self._own.value)
 
     @property
     def points(self) -> int:
