@@ -96,8 +96,11 @@ class Staged:
             traced = jitted.trace(*args)
         self._traced, self._layout = traced, chosen
         self._kept = getattr(_local, "kept", False)
-        self.long_sums = has_long_sums(traced.jaxpr)
-        self.is_short = length(traced.jaxpr) <= _MOST_UNROLLED
+
+    @property
+    def is_short(self) -> bool:
+        """Whether unrolling its loops pays."""
+        return length(self._traced.jaxpr) <= _MOST_UNROLLED
 
     def lowered(
         self, optimise: bool = True, unroll: bool = False, long_sums: bool = False
@@ -109,7 +112,7 @@ class Staged:
         if self._layout.fused:
             level = (3 if unroll and tuned else 1) * optimise  # 1 takes half as long as 3
             or_plain("a program without names", lambda: _strip(lowered), lambda: None)
-            options = _options(self._layout, level, long_sums or self.long_sums)
+            options = _options(self._layout, level, long_sums or has_long_sums(self._traced.jaxpr))
 
         def executable() -> Any:
             never = _setting("persistent_cache_min_compile_time_secs", math.inf)

@@ -13,6 +13,7 @@ untested JAX, or with JAXDE_KERNELS=0, our kernels are such loops, and bear no a
 import functools
 import itertools
 import os
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,7 +30,6 @@ from jaxde.backend.jaxprs import (
     Jaxpr,
     JaxprEqn,
     Var,
-    equations,
     extent,
     length,
 )
@@ -59,6 +59,7 @@ _PLAIN = frozenset(
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
     tile transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
+_known: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 def fastest(dim: int) -> Layout:
@@ -67,7 +68,8 @@ def fastest(dim: int) -> Layout:
     return Layout.for_cpu(dim, fused=AVAILABLE or unmarked)._replace(unmarked=unmarked)
 
 
-def _marked(value: T, **attributes: str) -> T:
+def _marked(value: Any = None, **attributes: str) -> Any:
+    """The value, with a mark on its call; or a context that marks all, which is traced sooner."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(value, inlineable="false", **attributes)
@@ -83,7 +85,8 @@ def opaque(value: T) -> T:
     """The same value, through something that XLA cannot see into."""
     now = layout.current()
     if now.fused and not now.unmarked:
-        return _marked(_same(value))
+        with _marked():
+            return _same(value)
     if not now.tuned:
         return lax.optimization_barrier(value)
     # On a CPU, XLA drops that barrier just before it fuses. By then it no longer removes branches.
@@ -93,16 +96,18 @@ def opaque(value: T) -> T:
 
 def _is_plain(equation: JaxprEqn) -> bool:
     """Whether a kernel may hold it, and all within it."""
+    name = equation.primitive.name
+    inner_product = name == "dot_general" and not getattr(equation.outvars[0].aval, "shape", ())
+    is_kernel = equation.params.get("name") == "as_kernel"  # none within another
+    fits = extent(equation) <= _LARGEST and not equation.effects
+    allowed = (name in _PLAIN or inner_product) and fits and not is_kernel
+    return allowed and all(map(_is_all_plain, jaxprs.jaxprs_in_params(equation.params)))
 
-    def allowed(e: JaxprEqn) -> bool:
-        name = e.primitive.name
-        inner_product = name == "dot_general" and not getattr(e.outvars[0].aval, "shape", ())
-        is_kernel = e.params.get("name") == "as_kernel"  # none within another
-        fits = extent(e) <= _LARGEST and not e.effects
-        return (name in _PLAIN or inner_product) and fits and not is_kernel
 
-    inner = (e for jaxpr in jaxprs.jaxprs_in_params(equation.params) for e, _ in equations(jaxpr))
-    return all(map(allowed, (equation, *inner)))
+def _is_all_plain(jaxpr: Jaxpr) -> bool:
+    if jaxpr not in _known:  # each loop round it asks again
+        _known[jaxpr] = all(map(_is_plain, jaxpr.eqns))
+    return _known[jaxpr]
 
 
 def _variables(atoms: Iterable[Any]) -> dict[Var, None]:
@@ -170,7 +175,7 @@ class _Trace(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return all(map(_is_plain, self.jaxpr.eqns))
+        return _is_all_plain(self.jaxpr)
 
     def _part(self, **changes: Any) -> Jaxpr:
         unnamed = self.jaxpr.debug_info.with_unknown_names()
