@@ -100,28 +100,22 @@ def mean_square(
     return ratio(jnp.maximum(second - shift * (2 * first - shift * count), 0), count, otherwise)
 
 
-def _unit(largest: Array) -> Array:
-    """What gains up to this one are divided by. Its reciprocal is a normal number."""
-    return jnp.minimum(largest, jnp.finfo(largest.dtype).max / 8)
-
-
 def scaled(gains: Array) -> Array:
     """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
-    return ratio(gains, _unit(gains.max()))
+    return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
 
 
 def moments(values: Array, gains: Array) -> tuple[Array, Array]:
-    """The sums of the values and of their squares, each times its ``scaled`` gain."""
+    """The sums of the values and of their squares, with weights in proportion to the gains."""
     if not layout.current().lock_step:
         weighted = scaled(gains) * values
         return weighted.sum(), jnp.sum(weighted * values)
 
     def add(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Each part has a unit of its own: finding the largest gain first would take a launch."""
-        unit = jnp.maximum(a[0], b[0])
-        p, q = ratio(a[0], unit), ratio(b[0], unit)
-        return unit, p * a[1] + q * b[1], p * a[2] + q * b[2]
+        """Each part is scaled by its own largest gain: finding one for all would take a launch."""
+        top = jnp.maximum(a[0], b[0])
+        p, q = ratio(a[0], top), ratio(b[0], top)
+        return top, p * a[1] + q * b[1], p * a[2] + q * b[2]
 
-    weighted, zero = ratio(gains, _unit(gains)) * values, jnp.zeros((), gains.dtype)
-    parts = lax.stop_gradient((_unit(gains), weighted, weighted * values))
+    parts, zero = lax.stop_gradient((gains, values, values**2)), jnp.zeros((), gains.dtype)
     return lax.reduce(parts, (zero,) * 3, add, (0,))[1:]
