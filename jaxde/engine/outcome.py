@@ -55,10 +55,8 @@ def _front(job: Job, state: State, best: Any, xp: ModuleType, shared: dict[str, 
 def members(job: Job, state: State, best: Any, xp: ModuleType) -> Any:
     """The algorithm's members, of which the last gives way if the best point is not among them."""
     found, best = job.algorithm.members(state.algorithm), best[..., None, :]
-    x = (
-        best
-        if found is None
-        else xp.where(xp.asarray(state.nfev)[..., None, None] > 0, xp.asarray(found), best)
-    )
-    among = (x == best).all(axis=-1, keepdims=True).any(axis=-2, keepdims=True)
-    return xp.concatenate([x[..., :-1, :], xp.where(among, x[..., -1:, :], best)], axis=-2)
+    if found is None:
+        return best
+    among = ((x := xp.asarray(found)) == best).all(axis=-1).any(axis=-1, keepdims=True)
+    last, begun = xp.arange(n := x.shape[-2]) == n - 1, xp.asarray(state.nfev)[..., None] > 0
+    return xp.where((begun & (among | ~last))[..., None], x, best)
