@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier
+from jaxde.numerics.control import barrier, has_cheap_branches
 from jaxde.numerics.elementary import sin_pi_near_0
 from jaxde.numerics.sorting import search_method
 
@@ -110,24 +110,30 @@ class Stream:
         middle = a * d + (b * d >> 16)
         return (a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)).astype(jnp.int32)
 
-    # Single precision is ample for a random deviate, and several times faster.
+    def _single(self, shape: Shape, transform: Callable[[Array], Array]) -> Array:
+        """Single precision is ample for a random deviate, and several times faster."""
+        # The processor overlaps short loops, where it would wait for each turn of one long one.
+        apart = barrier if shape != () and has_cheap_branches() else lambda a: a
+        return apart(transform(apart(self._unit(shape, jnp.float32)))).astype(self.dtype)
+
     def normal(self, shape: Shape = ()) -> Array:
         """Standard normal."""
-        unit = self._unit(shape, jnp.float32)
-        return (math.sqrt(2) * lax.erf_inv(2 * unit - 1)).astype(self.dtype)
+        return self._single(shape, lambda unit: math.sqrt(2) * lax.erf_inv(2 * unit - 1))
 
     def exponential(self, shape: Shape = ()) -> Array:
         """Standard exponential."""
-        return -jnp.log(self._unit(shape, jnp.float32)).astype(self.dtype)
+        return self._single(shape, lambda unit: -jnp.log(unit))
 
     def cauchy(self, shape: Shape = (), above: ArrayLike = -math.inf) -> Array:
         """Standard Cauchy, given that it exceeds ``above``."""
         least = jnp.arctan(jnp.asarray(above, jnp.float32)) / math.pi
-        angle = least + (0.5 - least) * self._unit(shape, jnp.float32)  # in half turns
-        # The tangent. Rounding must not carry the angle past the pole.
-        return (
-            sin_pi_near_0(angle) / sin_pi_near_0(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))
-        ).astype(self.dtype)
+
+        def tangent(unit: Array) -> Array:
+            angle = least + (0.5 - least) * unit  # in half turns
+            # Rounding must not carry the angle past the pole.
+            return sin_pi_near_0(angle) / sin_pi_near_0(jnp.maximum(0.5 - jnp.abs(angle), 2**-25))
+
+        return self._single(shape, tangent)
 
     def categorical(self, n: int, weights: Array) -> Array:
         """``n`` indices of ``weights``, each drawn in proportion to its weight."""
