@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier, for_each, when
+from jaxde.numerics.control import barrier, for_each, has_cheap_branches, when
 from jaxde.numerics.rows import listed, put, take
 
 T = TypeVar("T")
@@ -183,7 +183,14 @@ def running_count(marked: Array) -> Array:
     index = lax.iota(jnp.int32, len(marked))
     if _by_pairs(len(marked)):
         return jnp.sum(marked[None] & (index[None] <= index[:, None]), axis=1, dtype=jnp.int32)
-    return jnp.cumsum(marked, dtype=jnp.int32)
+    if not has_cheap_branches():
+        return jnp.cumsum(marked, dtype=jnp.int32)
+
+    def note(row: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = found[1] + take(marked, row)
+        return put(found[0], row, count), count
+
+    return for_each(len(marked), note, (index, jnp.int32(0)))[0]  # XLA's adds up all pairs
 
 
 def search_method(size: int) -> str:

@@ -55,7 +55,8 @@ def normal_rows(rng: Stream, n: int, dim: int) -> Array:
     radius, sine, cosine = barrier((radius, sine, cosine))
     # Of the doubled angle, which goes right round the circle.
     both = radius * 2 * sine * cosine, radius * (cosine - sine) * (cosine + sine)
-    return barrier(jnp.concatenate(barrier(both))[:count].astype(rng.dtype)).reshape(-1, dim)
+    joined = jnp.where(rows(2)[:, None] == 0, *barrier(both))  # unlike a concatenation, in vectors
+    return barrier(joined.astype(rng.dtype)).ravel()[:count].reshape(-1, dim)
 
 
 def mirrored(centre: Array, steps: Array, n: int) -> Array:
