@@ -107,9 +107,10 @@ class Fronts(NamedTuple):
         first: Array | int = 0,
     ) -> Self:
         """Judge ``count`` trials from row ``first`` on, and write the successes round the ring."""
-        rivals, row = self.newest.fitness[target], rows(len(target)) - first
+        rivals, row = barrier(self.newest.fitness[target]), rows(len(target)) - first
         won = (trials.fitness <= rivals) & (row >= 0) & (row < count)
-        notes = jnp.stack([rivals.gain(trials.fitness), *notes], axis=1, dtype=self.notes.dtype)
+        columns = barrier([rivals.gain(trials.fitness), *notes])
+        notes = jnp.stack(columns, axis=1, dtype=self.notes.dtype)
         wins = running_count(won)
         places = lax.rem(self.pointer + wins + size - 1, size)
         newest, notes = put_rows((self.newest, self.notes), places, (trials, notes), won)
