@@ -57,6 +57,7 @@ def members(job: Job, state: State, best: Any, xp: ModuleType) -> Any:
     found, best = job.algorithm.members(state.algorithm), best[..., None, :]
     if found is None:
         return best
-    among = ((x := xp.asarray(found)) == best).all(axis=-1).any(axis=-1, keepdims=True)
-    last, begun = xp.arange(n := x.shape[-2]) == n - 1, xp.asarray(state.nfev)[..., None] > 0
-    return xp.where((begun & (among | ~last))[..., None], x, best)
+    x, begun = xp.asarray(found), xp.asarray(state.nfev)[..., None] > 0
+    among = (x == best).all(axis=-1).any(axis=-1, keepdims=True)
+    stays = begun & (among | (xp.arange(x.shape[-2]) < x.shape[-2] - 1))
+    return xp.where(stays[..., None], x, best)

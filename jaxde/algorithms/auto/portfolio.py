@@ -126,22 +126,26 @@ class Portfolio(Algorithm):
         branches: list[Callable[[], Any]] = [functools.partial(proposed, s) for s in searches]
         return either(which, [fresh, *branches], blank)
 
+    def _offset(self, state: State) -> Array | int:
+        """Where the rows of the search whose turn it is begin."""
+        return state.sloped * np.int32(self.extra_rows) if self.extra_rows else 0
+
     def ask(self, state: State, ctx: Context) -> Batch:
         x, notes = self._ask_population(state, ctx)
         x = lax.stop_gradient(x)  # a derivative through these searches' own steps would be NaN
         if state.descents is None:
             return Batch(x, notes=notes)
-        own, offset = DescentSearch(self).propose(state, ctx), state.sloped * self.extra_rows
+        own = DescentSearch(self).propose(state, ctx)
         x = led_by(barrier(lax.stop_gradient(own.x)), x, self.extra_rows, state.sloped)
         assert own.size is not None
-        size = jnp.where(state.search == DESCENT, own.size, self.width + offset)
+        size = jnp.where(state.search == DESCENT, own.size, self.width + self._offset(state))
         return Batch(x, notes=notes, size=size, sloped=state.sloped)
 
     def tell(self, state: State, trials: Population, notes: dict[str, Any], ctx: Context) -> State:
         before, leader = ctx.best, trials.fitness.argbest()
         best = Population(take(trials.x, leader), trials.fitness._least())
         ctx = ctx._replace(best=barrier(select(best.fitness < before.fitness, best, before)))
-        offset = state.sloped * np.int32(self.extra_rows) if self.extra_rows else 0
+        offset = self._offset(state)
         own, cost = window(trials.fitness, offset, self.width), ctx.progress - state.clock
         turn = Turn(trials, offset, own, notes, cost, before.fitness, leader)
         state = self._charged(state, turn)._replace(clock=ctx.progress)

@@ -55,8 +55,8 @@ def normal_rows(rng: Stream, n: int, dim: int) -> Array:
     radius, sine, cosine = barrier((radius, sine, cosine))
     # Of the doubled angle, which goes right round the circle.
     both = radius * 2 * sine * cosine, radius * (cosine - sine) * (cosine + sine)
-    joined = jnp.where(rows(2)[:, None] == 0, *barrier(both))  # unlike a concatenation, in vectors
-    return barrier(joined.astype(rng.dtype)).ravel()[:count].reshape(-1, dim)
+    halves = barrier([half.astype(rng.dtype) for half in both])
+    return barrier(jnp.concatenate(halves)[:count]).reshape(-1, dim)
 
 
 def mirrored(centre: Array, steps: Array, n: int) -> Array:
