@@ -12,7 +12,7 @@ import jaxde
 from jaxde import Status, minimize
 from jaxde.core import capacity
 from jaxde.runtime import driver
-from tests.helpers import BOX, Recorder, assert_same, python, rastrigin, sphere
+from tests.helpers import BOX, Recorder, assert_same, cases, python, rastrigin, sphere
 
 approx = pytest.approx
 DE = jaxde.algorithms.get("de", population=30)
@@ -39,6 +39,7 @@ def test_a_nan_constraint_is_violated():
     assert result.x[0] == approx(0.25)
 
 
+@pytest.mark.slow
 def test_an_equality_constraint():
     rule = jaxde.Constraint(lambda x: x[1] + x[2], 1, 1)
     result = minimize(lambda x: x @ x, [(0, 1)] * 4, constraints=rule)
@@ -80,6 +81,7 @@ def test_integers_and_x0_reach_the_function_exactly():
     assert set(np.array(seen.x)[:, 0]) == {1, 2, 3, 4} and result.x.tolist() == approx([3, 2.6])
 
 
+@pytest.mark.slow
 def test_pytree_bounds_with_a_start_box():
     def fun(x):
         return sphere(x["matrix"], 7.0) + sphere(x["number"], 5.0)
@@ -273,7 +275,7 @@ def test_progress_and_waves_change_nothing(capsys, monkeypatch):
     assert "7, of which 7 succeeded" in repr(plain) and plain.best().fun == plain.fun.min()
 
 
-@pytest.mark.parametrize("algorithm", [DE, "nmside"])
+@pytest.mark.parametrize("algorithm", cases([DE, "nmside"], slow=["nmside"]))
 def test_the_solver_retraces_minimize(algorithm):
     expected = minimize(sphere, BOX, algorithm=algorithm, max_evals=1000, seed=3)
     solver = jaxde.Solver(algorithm, BOX, max_evals=1000)

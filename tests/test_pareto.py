@@ -61,7 +61,7 @@ def test_a_front_is_undominated_true_to_its_points_and_near_the_best(seed):
 
 
 @pytest.mark.parametrize("dtype", cases([np.float64, np.float32], [np.float32]))
-@pytest.mark.parametrize("count", cases([2, 3, 5], [3]))
+@pytest.mark.parametrize("count", cases([2, 3, 5], [3, 5]))
 def test_units_do_not_matter(count, dtype):
     problem = jaxde.problems.get("dtlz2", count + 2, objectives=count)
 
@@ -327,6 +327,7 @@ def test_bad_input(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_a_huge_penalty_does_not_hide_a_negative_objective():
     def fun(x):
         a, b = bowls(x)

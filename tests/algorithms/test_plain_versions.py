@@ -118,7 +118,7 @@ OPTIONS = [
 
 
 CASES = [(name, {}, way) for way in WAYS for name in PLAIN] + [(*o, "solver") for o in OPTIONS]
-QUICK = [(name, {}, "solver") for name in ("dn-dade", "ade", "comp3jde", "addsde", "nmside", "jso")]
+QUICK = [(name, {}, "solver") for name in ("dn-dade", "ade", "comp3jde", "addsde", "nmside")]
 QUICK += [("dn-dade", {}, "tuned"), ("jade", {}, "accelerator")]
 
 

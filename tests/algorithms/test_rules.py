@@ -219,6 +219,7 @@ def test_sade_learns_from_its_window():
     )
 
 
+@pytest.mark.slow
 def test_epsde_keeps_and_stores_successful_settings():
     triples = set(
         zip(*(part.tolist() for part in epsde.decode(jnp.arange(162), float)), strict=True)

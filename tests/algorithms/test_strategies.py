@@ -20,7 +20,7 @@ def terraces(x):
     return np.round((np.linspace(1, 9, x.shape[1]) * (x - 4) ** 2).sum(axis=1) / 3)
 
 
-@pytest.mark.parametrize("name", PLAIN, ids="{}-plain".format)
+@pytest.mark.parametrize("name", cases(PLAIN, slow=["cr-fm-nes", "pgpe"]), ids="{}-plain".format)
 def test_every_sample_is_the_plain_versions(name):
     options = {"optimizer": optax.adam(0.01)} if name == "pgpe" else {}
     solver = jaxde.Solver(get(name, **options), x0=np.zeros(9), scale=0.3, width=12)

@@ -10,7 +10,7 @@ import pytest
 from jax.experimental import io_callback
 
 import jaxde
-from tests.helpers import BOX, DE, assert_same, cases, python, solve, sphere
+from tests.helpers import BOX, DE, assert_same, python, solve, sphere
 
 SETTINGS = {
     "nans": jax.debug_nans,
@@ -29,7 +29,8 @@ def under(*names):
         yield
 
 
-@pytest.mark.parametrize("setting", cases(SETTINGS, slow=set(SETTINGS) - {"nans"}))
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", SETTINGS)
 def test_every_way_in(setting):
     def eager(c):
         return solve(sphere, args=(c,), max_evals=90, runs=2, constraints=lambda x, c: x[0] - c)

@@ -95,6 +95,7 @@ def test_a_finite_space_runs_out():
     assert len({repr(point) for point in campaign.ask(20)}) == 8 and not campaign.ask()
 
 
+@pytest.mark.slow
 def test_opened_anew_for_every_batch_it_asks_for_the_same(tmp_path):
     whole = jaxde.Campaign(SPACE, max_evals=60)
     while points := jaxde.Campaign(SPACE, max_evals=60, path=tmp_path / "a").ask(6):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.helpers import BOX, sphere
+from tests.helpers import BOX, cases, sphere
 
 A = np.array([[2.0, 1.0], [1.0, 3.0]])
 
@@ -61,7 +61,7 @@ def test_where_there_is_no_gradient(fun, options, words):
         jax.grad(lambda c: jaxde.minimize(fun, BOX, args=(c,), algorithm="de", **options).fun)(1.0)
 
 
-@pytest.mark.parametrize("derive", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("derive", cases([jax.jacfwd, jax.jacrev], slow=[jax.jacfwd]))
 def test_what_is_constant_or_held_spoils_nothing(derive):
     t = np.array([0.0, 1.0, 4.0])
 

@@ -77,6 +77,7 @@ def test_an_array_that_is_changed_in_place_is_seen(inner):
         assert solve(lambda x: inner(lambda x: sphere(x, centre))(x)).x.tolist() == at(centre[0])
 
 
+@pytest.mark.slow
 def test_constraints_and_solvers_see_changed_data():
     model = Model(0.0)
     options = {"constraints": lambda x, m: x - m.c, "args": (model,)}

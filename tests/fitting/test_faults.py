@@ -142,6 +142,7 @@ def test_a_model_that_writes_to_x_spoils_nothing():
     np.testing.assert_array_equal(x, X)
 
 
+@pytest.mark.slow
 def test_a_fit_that_ends_on_a_bound_says_so():
     found = jaxde.fit(decay, X, Y, ([0, 0.5], [5, 6]))  # as curve_fit would take them
     assert repr(found).count("(on a bound)") == 2 and "check the bounds" in repr(found)

@@ -138,6 +138,7 @@ def test_bad_data(change, words):
         fit(**change)
 
 
+@pytest.mark.slow
 def test_the_table_and_the_plots():
     found = fit(sigma=SIGMA, runs=5, history=True)
     assert f"k  {float(found.params['k']):.9g} ± {float(found.stderr['k']):.3g}" in repr(found)

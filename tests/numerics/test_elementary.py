@@ -9,7 +9,7 @@ import pytest
 import jaxde
 from jaxde.backend.substitution import SLOW
 from jaxde.numerics.fast_math import vectorised
-from tests.helpers import DE, rastrigin
+from tests.helpers import DE, cases, rastrigin
 
 RANDOM = np.random.default_rng(0)
 N = 1500
@@ -73,7 +73,7 @@ def test_they_reach_into_loops_and_branches():
     assert (swapped(fun)(x) != fun(x)).any()
 
 
-@pytest.mark.parametrize("fast_math", [True, False])
+@pytest.mark.parametrize("fast_math", cases([True, False], slow=[False]))
 def test_the_result_is_the_users_own_value_with_its_own_derivative(fast_math):
     def lowest(scale):
         options = {"algorithm": DE, "max_evals": 90, "fast_math": fast_math, "args": scale}

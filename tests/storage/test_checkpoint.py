@@ -241,6 +241,7 @@ def test_a_link_stays_and_its_target_keeps_its_mode(tmp_path, monkeypatch):
     assert synced[-1] == target.parent.stat().st_ino and list(target.parent.iterdir()) == [target]
 
 
+@pytest.mark.slow
 def test_a_second_call_on_one_file_is_refused(tmp_path):
     (link := tmp_path / "link").symlink_to(path := tmp_path / "run")
     code = """if True:

@@ -198,6 +198,7 @@ def test_other_settings_and_damaged_cells_are_refused(copy):
     assert snapshot(copy) == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_no_study(finished, copy, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")

@@ -80,6 +80,7 @@ def test_a_mixed_problem():
     assert np.sum(jaxde.minimize(host(pairs), space(0), max_evals=20_000, runs=10).fun < 1e-3) >= 9
 
 
+@pytest.mark.slow
 def test_starts_solvers_constraints_and_checkpoints(tmp_path):
     assert solve(loss, SPACE, 1, x0=[BEST, BEST]).fun == pytest.approx(-8)
     options = {"constraints": lambda p: p["net"]["layers"] - 3, "checkpoint": tmp_path / "a"}
