@@ -10,7 +10,7 @@ from scipy import stats
 import jaxde
 from jaxde.algorithms import get
 from jaxde.algorithms.auto.schedule import DESCENT
-from jaxde.algorithms.strategies.sampling import by_rank, deviates, normal_rows
+from jaxde.algorithms.strategies.sampling import by_rank, deviates
 from jaxde.numerics.random import Stream
 from tests.helpers import assert_same, cases, sphere, stream
 from tests.plain.strategies import PLAIN, shared
@@ -34,7 +34,7 @@ def test_every_sample_is_the_plain_versions(name):
             expected = own["mean"][None]
         else:
             rng = Stream(state.key, float, "ask")
-            z = (normal_rows if name == "cma-es" else deviates)(rng, 12, 9)
+            z = rng.normal(108).reshape(12, 9) if name == "cma-es" else deviates(rng, 12, 9)
             expected = PLAIN[name](own, np.asarray(z), terraces)
         np.testing.assert_allclose(asked, expected, atol=1e-4)  # deviates are in float32
         state = solver.tell(state, np.resize(terraces(asked), 12))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.algorithms.strategies.box import into_box, out_of_box
-from jaxde.algorithms.strategies.sampling import normal_length, normal_rows, rank_weights
+from jaxde.algorithms.strategies.sampling import normal_length, rank_weights
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Batch, Context
 from jaxde.core.space import Space
@@ -90,7 +90,7 @@ class Strategy(NamedTuple):
 
     def ask(self, n: int, ctx: Context) -> Batch:
         """``n`` samples, with their deviates as notes."""
-        z = normal_rows(ctx.rng, n, len(self.mean))
+        z = barrier(ctx.rng.normal(n * len(self.mean))).reshape(n, -1)
         steps = product(z, self.shape)
         x = into_box(self.mean[None] + (self.sigma * self.scale)[None] * steps, ctx.space)
         return Batch(x, notes=(z, steps))

@@ -42,21 +42,17 @@ def by_rank(fitness: Fitness, table: np.ndarray) -> Array:
 
 
 def deviates(rng: Stream, n: int, dim: int) -> Array:
-    """Standard normal rows, one for each pair of ``n`` samples."""
-    return normal_rows(rng, -(-n // 2), dim)
+    """Standard normal rows, one for each pair of ``n`` samples.
 
-
-def normal_rows(rng: Stream, n: int, dim: int) -> Array:
-    """Standard normal, by Box and Muller's method. For many, it is faster than ``rng.normal``."""
-    count = n * dim
+    They take most of a generation's time, and Box and Muller's are faster than ``rng.normal``.
+    """
+    count = -(-n // 2) * dim
     size, turn = (rng._unit(-(-count // 2), jnp.float32) for _ in range(2))
     radius, sine = jnp.sqrt(-2 * jnp.log(size)), sin_pi_near_0(turn - 0.5)
     cosine = sin_pi_near_0(0.5 - jnp.abs(turn - 0.5))
-    radius, sine, cosine = barrier((radius, sine, cosine))
     # Of the doubled angle, which goes right round the circle.
-    both = radius * 2 * sine * cosine, radius * (cosine - sine) * (cosine + sine)
-    halves = barrier([half.astype(rng.dtype) for half in both])
-    return barrier(jnp.concatenate(halves)[:count]).reshape(-1, dim)
+    both = barrier((radius * 2 * sine * cosine, radius * (cosine**2 - sine**2)))
+    return barrier(jnp.concatenate(both)[:count].astype(rng.dtype)).reshape(-1, dim)
 
 
 def mirrored(centre: Array, steps: Array, n: int) -> Array:
