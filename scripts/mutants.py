@@ -1,6 +1,6 @@
 """Change one rule of an algorithm at a time, in a copy, and see whether its tests notice.
 
-scripts/uv run python scripts/mutants.py [ALGORITHM ...]
+scripts/run --group dev python scripts/mutants.py [ALGORITHM ...]
 """
 
 import os

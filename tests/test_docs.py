@@ -24,7 +24,7 @@ def test_a_page(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for line in re.findall(
-        r"^(?:scripts/uv run --no-dev )?jaxde ((?:run|compare|reproduce|list|cache)[^#\n]*)",
+        r"^(?:scripts/run )?jaxde ((?:run|compare|reproduce|list|cache)[^#\n]*)",
         text,
         re.M,
     ):
