@@ -1,5 +1,6 @@
 """The calls whose files and values are kept in ``tests/stored``."""
 
+import functools
 import inspect
 
 import jax
@@ -41,6 +42,14 @@ def simulated(x):
     return plain(x), [above_a_line(x)]
 
 
+def two_wells(x):
+    return jnp.stack([jnp.sum(x**2), jnp.sum((x - 2) ** 2)])
+
+
+def named_wells(x):
+    return {"cost": float(np.sum(x**2)), "mass": float(np.sum((x - 2) ** 2))}
+
+
 def line(p, t):
     return p["slope"] * t
 
@@ -67,7 +76,44 @@ CHECKPOINTS = {
     "auto-wide-float32-2": (rastrigin, WIDE * 101, {}),
     "auto-wide-host-noisy-float32-2": (jaxde.host(plain), np.float32(WIDE * 101), {"noisy": True}),
     "jso-polish-float32-2": (rastrigin, WIDE, {"algorithm": "jso", "polish": True}),
+    "auto-3": (rastrigin, WIDE * 3, {"runs": 2}),
+    "auto-named-float32-3": (design, NAMED, {}),
+    "auto-constraints-3": (rastrigin, WIDE, {"constraints": above_a_line}),
+    "auto-host-3": (jaxde.host(plain), WIDE, {}),
+    "auto-wide-float32-3": (rastrigin, WIDE * 101, {}),
+    "auto-shared-noise-3": (shaky, WIDE, {"noisy": "shared"}),
+    "cma-es-3": (rastrigin, WIDE * 3, {"algorithm": "cma-es"}),
+    "cr-fm-nes-3": (rastrigin, WIDE * 3, {"algorithm": "cr-fm-nes"}),
+    "pgpe-shared-noise-3": (shaky, WIDE * 3, {"algorithm": "pgpe", "noisy": "shared"}),
 }
+
+# Checkpoints of other calls, by file. Each takes the options that stop it or make it go on.
+OTHER_CHECKPOINTS = {
+    "small-budget-3": functools.partial(jaxde.minimize, jaxde.host(plain), WIDE, max_evals=120),
+    "front-3": functools.partial(jaxde.pareto, two_wells, BOX, size=20, max_evals=3000),
+    "front-host-3": functools.partial(
+        jaxde.pareto, jaxde.host(named_wells), BOX, size=20, max_evals=3000
+    ),
+}
+
+# Flax saved the state of each of these solvers after five steps on `rastrigin`.
+SOLVERS = "auto", "jde", "l-shade", "cma-es"
+
+
+def solver(name):
+    return jaxde.Solver(name, WIDE * 2, max_evals=3000)
+
+
+RECIPE = {
+    "heat": (20, 90),
+    "dose": jaxde.Real(1e-3, 1, log=True),
+    "layers": jaxde.Integer(1, 9),
+    "salt": jaxde.Choice(["Na", "K", None]),
+}
+
+
+def waste(p):
+    return (p["heat"] - 65) ** 2 / 100 + np.log10(p["dose"]) ** 2 + p["layers"] + (p["salt"] != "K")
 
 
 def first_generations(name, dim):

@@ -1,7 +1,7 @@
 """Released programs keep working, and released files keep opening.
 
 All in ``tests/stored`` was written by a release, and is never written again: what ends in -1 by
-commit 72d0ac9, and what ends in -2 by commit 35c38d9.
+commit 72d0ac9, what ends in -2 by 35c38d9, and what ends in -3 and the campaigns by 57511ba.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ from tests.released import CHECKPOINTS, parameters
 STORED = ROOT / "tests" / "stored"
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 3])
 def test_the_released_names_and_signatures(release):
     offered = json.loads((STORED / f"interface-{release}.json").read_text())
     assert set(offered.pop("algorithms")) <= set(jaxde.algorithms.names())
@@ -84,7 +84,7 @@ def test_the_first_generations_are_those_of_release_2(case):
     np.testing.assert_allclose(found, GENERATIONS[case], atol=1e-5)  # deviates are in float32
 
 
-QUICK = "checkpoint-1", "host-float32-1", "auto-host-2", "jade-constraints-2"
+QUICK = "checkpoint-1", "host-float32-1", "auto-host-2", "jade-constraints-2", "cma-es-3"
 
 
 @pytest.mark.parametrize("name", cases(CHECKPOINTS, slow=set(CHECKPOINTS) - set(QUICK)))
@@ -109,9 +109,52 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
     assert header["format_version"] == int(name[-1]) and (stored["nfev"] < 3000).all()
     assert (first[0].nfev > stored["nfev"]).all() and (result.nfev == 3000).all()
     assert (result.nit > stored["nit"]).all() and result.success.all()
-    assert "noisy" in name or (result.fun <= stored["best.fitness.value"]).all()
+    assert "noisy" in options or (result.fun <= stored["best.fitness.value"]).all()
     written = (stored["history.nfev"] > 0) & (stored["history.nfev"] < stored["nfev"][:, None])
     assert_same(result.history["fun"][written], stored["history.fun"][written])
+
+
+@pytest.mark.parametrize("name", cases(released.OTHER_CHECKPOINTS, slow=["front-host-3"]))
+def test_a_released_front_or_small_budget_resumes(name, tmp_path):
+    call, first = released.OTHER_CHECKPOINTS[name], []
+    path = files.resolved(shutil.copy(STORED / f"{name}.npz", tmp_path))
+    stored = {name: a[0] for name, a in files.load(path, "checkpoint")[1].items()}
+    result = call(history=True, checkpoint=path, callback=first.append)
+    assert stored["nfev"] < first[0].nfev <= result.nfev == call.keywords["max_evals"]
+    written = (stored["history.nfev"] > 0) & (stored["history.nfev"] < stored["nfev"])
+    assert written.any()
+    assert_same(result.history["fun"][written], stored["history.fun"][written])
+    if "front" in name:  # the front of two wells is the line between them
+        np.testing.assert_allclose(np.sqrt(result.values).sum(axis=1), 8**0.5, atol=0.1)
+    else:
+        assert result.fun <= stored["best.fitness.value"]
+
+
+@pytest.mark.parametrize("name", cases(released.SOLVERS, slow=set(released.SOLVERS) - {"jde"}))
+def test_a_solvers_state_that_flax_saved_goes_on(name):
+    from flax import serialization
+
+    data, solver = (STORED / f"solver-{name}-3.msgpack").read_bytes(), released.solver(name)
+    saved = serialization.msgpack_restore(data)
+    state = serialization.from_bytes(solver.init(1), data)
+    before = solver.result(state)
+    assert before.nfev == saved["nfev"] > 0 and before.fun == saved["best"]["fitness"]["value"]
+    assert before.fun == pytest.approx(released.plain(np.asarray(before.x)))
+    while not solver.done(state):
+        state = solver.step(state, released.rastrigin)
+    assert solver.result(state).nfev == 3000 and solver.result(state).fun < before.fun
+
+
+def test_a_released_campaign_opens_whole(tmp_path):
+    """It has a failure, measured constraints, two points still out, and one told unasked."""
+    path = shutil.copy(STORED / "campaign-recipe-1.sqlite", tmp_path)
+    campaign = jaxde.Campaign(released.RECIPE, max_evals=30, path=path)
+    log = campaign.log
+    points = [{name: log[name][row] for name in released.RECIPE} for row in range(19)]
+    expected = [np.nan if row == 5 else released.waste(p) for row, p in enumerate(points)]
+    np.testing.assert_allclose(log["value"], expected)
+    np.testing.assert_allclose(log["violation"], np.maximum(log["heat"] - 80, 0))
+    assert campaign.result().fun == pytest.approx(1.39891856) and len(campaign.ask(20)) == 10
 
 
 SMALL = {"dim": 2, "max_evals": 500}
