@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend import meshes
+from jaxde.backend.devices import users_device
 from jaxde.backend.identity import Same
-from jaxde.backend.layout import default_device
-from jaxde.backend.settings import Settings, exact_device, shielded
+from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced, is_transformed
 from jaxde.core import arrays, checks
 from jaxde.core.front import trimmed
@@ -24,7 +24,7 @@ from jaxde.core.seeds import as_seed
 from jaxde.core.types import BoundsLike, Seed
 from jaxde.evaluate import extras
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.evaluate.host.function import Host
+from jaxde.evaluate.host.function import Host, is_host
 from jaxde.evaluate.several import Several
 from jaxde.request import make_request
 from jaxde.runtime import probe
@@ -53,7 +53,7 @@ def called(fun: Any, bounds: BoundsLike, watching: Watching, **options: Any) -> 
     max_time, callback, checkpoint, progress, log = watching
     path = None if checkpoint is None else files.resolved(checkpoint)
     watch = Watch(max_time, callback, path, log=Log() if log else None)
-    if log and not isinstance(getattr(fun, "objective", fun), Host):
+    if log and not is_host(fun):
         raise ValueError(
             "log=True keeps each call of a Python function: wrap it, jaxde.host(fun), or for a JAX "
             "function use history=True"
@@ -73,10 +73,7 @@ def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Res
     options = {k: materialised(v) if k != "args" else v for k, v in options.items()}
     earlier = begun(watch.checkpoint)
     wide = not (earlier and earlier.narrow) and is_widened(fun, (bounds, options))
-    with contextlib.ExitStack() as exits:
-        if wide and default_device() is None:
-            exits.enter_context(jax.default_device(exact_device()))
-        theirs = exits.enter_context(shielded(x64=wide))
+    with shielded(x64=wide, on_host=is_host(fun)) as theirs:
         result, domain = searched(theirs, fun, bounds, watch, **options)
         if is_traced(result):
             return result
@@ -88,7 +85,7 @@ def _for_user(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Res
 
 def solve(fun: Any, bounds: BoundsLike, watch: Watch, **options: Any) -> Result:
     """``minimize`` for studies and the command line: in JAX's precision, with a NumPy result."""
-    with shielded() as theirs:
+    with shielded(on_host=is_host(fun)) as theirs:
         return searched(theirs, fun, bounds, watch, **options)[0]
 
 
@@ -142,7 +139,7 @@ def searched(
                 watch.partial = watch.partial and watch.partial.replace(_log=log)
     fun, form = called
     if form.has_aux and not isinstance(fun, Host):
-        with theirs.applied():
+        with theirs.with_exact_products().applied():
             aux = extras.of_jax_function(fun, origin.args, form.noisy, result.x, structure, seed)
         result = result.replace(aux=aux)
     return shape(result.replace(_log=log)), origin.domain
@@ -164,7 +161,7 @@ def _in_users_terms(
     callback = watch.callback
 
     def call_back(result: Result) -> object:
-        with theirs.applied():
+        with theirs.applied(), users_device():
             return callback and callback(shape(result))
 
     watch.callback = None if callback is None else call_back
@@ -177,9 +174,9 @@ def _in_users_terms(
 
 def is_widened(fun: Any, given: Any) -> bool:
     """Whether a call works in float64 although JAX is set to float32: an eager one to a host."""
-    if not isinstance(getattr(fun, "objective", fun), Host) or Settings.current().enable_x64:
+    if not is_host(fun) or Settings.current().enable_x64:
         return False
-    with shielded():
+    with shielded(on_host=True):
         return not is_transformed(leaves_in_order(given))
 
 

@@ -99,7 +99,7 @@ def fit(
     args = as_args(options.pop("args", ()))
     options = {name: materialised(value) for name, value in options.items()}
     wide = is_widened(model, (x, y, sigma, bounds, args, options))
-    with shielded(x64=wide) as theirs:
+    with shielded(x64=wide, on_host=isinstance(model, Host)) as theirs:
         domain = domain_around(bounds, *map(options.get, ("integers", "x0", "scale")))
         fixed = domain.written[0] == domain.written[1]
         given = data.checked(x, y, sigma, loss == "poisson", count := int(np.sum(~fixed)))

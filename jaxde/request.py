@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxde.backend.layout import local_devices
+from jaxde.backend.devices import local_devices
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_transformed

@@ -268,7 +268,7 @@ def test_progress_and_waves_change_nothing(capsys, monkeypatch):
 
     plain = solve()
     monkeypatch.setattr(driver, "_WAVE_BYTES", 1)
-    monkeypatch.setattr(capacity, "memory", lambda: 120_000)
+    monkeypatch.setattr(capacity, "memory", lambda device=None: 60_000)
     assert_same(plain, solve(progress=True))
     assert "100%" in capsys.readouterr().err
     chex.assert_trees_all_close(plain, solve(batching="vmap"))

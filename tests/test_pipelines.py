@@ -112,7 +112,7 @@ def test_a_batched_function_inside_other_transformations():
 
 def test_a_batch_that_cannot_fit_is_chunked_by_itself(monkeypatch):
     seen, data = [], np.linspace(0, 2, 400_000)
-    monkeypatch.setattr(capacity, "memory", lambda: 2**29)
+    monkeypatch.setattr(capacity, "memory", lambda device=None: 2**29)
     found = solve(lambda x: jnp.mean((x[0] - data) ** 2) + rows_seen(x, seen), max_evals=300)
     assert 1 < max(seen) < 10 and found.x[0] == pytest.approx(1, abs=0.1)
     with pytest.raises(MemoryError, match=r"pass chunk=\d+"):

@@ -21,6 +21,7 @@ from jaxde.numerics.rows import rows, select, take
 
 _GROWTH = 4  # of the budget from one race to the next
 _BLENDED = 8  # the final is between the leader and the centre of so many leading guesses
+_LONGEST = 2**27  # steps of a round, so that those of a race fit in 32 bits
 _SOUND = 0.4  # the share of its draws that must be finite
 
 
@@ -134,22 +135,18 @@ class Noisy(Wrapper):
 
     def _round(self, state: State, step: Array) -> tuple[Array, Array]:
         """How many guesses are left at this step, and whether the race is over."""
-        rounds, length = self.guesses.bit_length(), self._length(state)
-        done = (step.astype(length.dtype) / length).astype(jnp.int32)
+        rounds, done = self.guesses.bit_length(), step // self._length(state)
         return self.guesses >> jnp.minimum(done, rounds - 1), done >= rounds
 
     def _length(self, state: State) -> Array:
-        """The steps of a round."""
-        rounds = self.guesses.bit_length()
-        return jnp.floor(
-            jnp.maximum(self._race * state.end * self.budget / (self.guesses * rounds), 1)
-        )
+        """The steps of a round. It is an integer, since a GPU's 6.0 / 3.0 may fall short of 2."""
+        steps = self._race * self.budget / (self.guesses * self.guesses.bit_length()) * state.end
+        return jnp.clip(steps, 1, _LONGEST).astype(jnp.int32)
 
     def _measurements(self, state: State) -> Array:
         """The winner's draws before this step, in the last round."""
-        length = self._length(state)
-        steps = state.step.astype(length.dtype) - (self.guesses.bit_length() - 1) * length
-        return steps * (self.guesses if self._repeats else 1)
+        steps = state.step - (self.guesses.bit_length() - 1) * self._length(state)
+        return steps.astype(state.counts.dtype) * (self.guesses if self._repeats else 1)
 
     def ask(self, state: State, ctx: Context) -> Batch:
         left = self._round(state, state.step)[0]

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.backend.devices import cpu_if_any
 from jaxde.backend.fallback import or_plain
 
 _ALIGNMENT = 64  # bytes. XLA copies what is aligned less
@@ -27,11 +28,14 @@ def _device(purpose: str) -> Any:
     return _made[purpose]
 
 
+def cpu() -> Any:
+    """That CPU, which is there even if JAX_PLATFORMS has none. Its arrays must leave by NumPy."""
+    return or_plain("inline calls", functools.partial(_device, "outer"), cpu_if_any)
+
+
 def instead_of(device: Any) -> Any:
-    """That one, if the device is a CPU. Its arrays must reach the user through NumPy."""
-    if device.platform != "cpu":
-        return device
-    return or_plain("inline calls", functools.partial(_device, "outer"), lambda: device)
+    """That CPU if the device is a CPU, and else the device."""
+    return cpu() if device.platform == "cpu" else device
 
 
 def inner() -> Any:

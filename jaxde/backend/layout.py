@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import lax
 
+from jaxde.backend.devices import local_devices
 from jaxde.backend.tracing import is_staging
 
 T = TypeVar("T")
@@ -72,19 +73,6 @@ def using(layout: Layout) -> contextlib.AbstractContextManager[None]:
 def afresh(label: str) -> contextlib.AbstractContextManager[None]:
     """No trace from outside serves in here. It could hold a global's earlier value."""
     return _label(label)
-
-
-def local_devices() -> tuple[Any, ...]:
-    """The devices to use: all of this process's, unless ``jax.default_device`` names one."""
-    chosen = default_device()
-    if isinstance(chosen, str):
-        return (jax.local_devices(backend=chosen)[0],)
-    return tuple(jax.local_devices()) if chosen is None else (chosen,)
-
-
-def default_device() -> Any:
-    """What ``jax.default_device`` was given; None outside it."""
-    return getattr(jax.default_device, "value", None)
 
 
 def known_platform() -> str | None:

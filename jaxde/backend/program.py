@@ -73,6 +73,20 @@ def _by_type(literals: dict[Place, Any]) -> list[dict[Place, Any]]:
     return list(groups.values())
 
 
+def _is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _untyped(value: Any) -> Any:
+    """The words of a random key. Anything else stays as it is."""
+    return jax.random.key_data(value) if _is_key(value) else value
+
+
+def _typed(value: Any, var: Any) -> Any:
+    """The reverse of ``_untyped``, for the value of this variable."""
+    return jax.random.wrap_key_data(value, dtype=var.aval.dtype) if _is_key(var.aval) else value
+
+
 def _forward(total: Callable[..., Array]) -> Callable[..., Any]:
     return lambda x, *rest: jax.jvp(lambda x: total(x, *rest), (x,), (x,))
 
@@ -87,6 +101,7 @@ class Program:
     """``program(data, x)``, or ``program(data, x, key)``, for one flat point.
 
     ``data`` holds the arrays that the function closes over, its ``args``, and then its literals.
+    A random key among them is held as its words, so that all data can pass through NumPy.
     """
 
     def __init__(self, jaxpr: Any, places: list[list[Place]], keyed: bool) -> None:
@@ -107,14 +122,15 @@ class Program:
         self.has_effects = bool(jaxpr.effects) or any("callback" in name for name in self._names)
         self.names_devices = any(names_devices(equation) for equation, _ in found)
         self.explicit_axes = jax.sharding.get_abstract_mesh().explicit_axes
-        data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
+        self._data_vars = data = *jaxpr.constvars, *jaxpr.invars[1 + keyed :]
         self.specs = [v.aval.sharding.spec for v in data] + [PartitionSpec()] * len(places)
         self.repeats: dict[object, tuple[list[bytes], int]] = {}  # see `tracer._is_in_doubt`
 
     def __call__(self, data: list[Any], x: Array, key: Array | None = None) -> Array:
         jaxpr, consts, count = self.jaxpr, len(self.jaxpr.constvars), len(data) - len(self.places)
         leading = [x.astype(jaxpr.invars[0].aval.dtype), key][: 1 + self.keyed]
-        inputs = [*data[:consts], *leading, *data[consts:count]]
+        given = [_typed(a, var) for a, var in zip(data[:count], self._data_vars, strict=True)]
+        inputs = [*given[:consts], *leading, *given[consts:]]
         lifted = {
             place: jax.lax.index_in_dim(numbers, i, keepdims=False)
             for places, numbers in zip(self.places, data[count:], strict=True)
@@ -140,7 +156,8 @@ class Program:
             rows = jax.vmap(self, (None, *[0] * leading))(data, x, *keys)
             return rows.astype(x.dtype).sum()
 
-        data = [kind(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars[leading:])]
+        data = [kind(var.aval) for var in self._data_vars]
+        data = [jax.eval_shape(_untyped, a) if _is_key(a) else a for a in data]
         for places in self.places:
             index, operand = places[0]
             data.append(kind(jaxpr.eqns[index].invars[operand].aval, len(places)))
@@ -231,4 +248,4 @@ def separated(
         own = program if program.jaxpr is closed.jaxpr else make()
         program = _remembered((key, derivatives, own.rules(derivatives)), lambda: own)
     numbers = [np.array(list(group.values())) for group in groups]
-    return program, own, [*closed.consts, *inputs, *numbers]
+    return program, own, [*map(_untyped, (*closed.consts, *inputs)), *numbers]

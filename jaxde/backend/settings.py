@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
+from jaxde.backend.devices import off_accelerator
+
 
 class Settings(NamedTuple):
     """Each field is named as the context manager in ``jax`` that sets it."""
@@ -44,9 +46,16 @@ class Settings(NamedTuple):
         plain = (getattr(value, "value", value) for value in values)
         return cls._make(a or b if b == "allow" else a for a, b in zip(plain, cls(), strict=True))
 
+    def with_exact_products(self) -> Self:
+        """With matrix products in full precision, unless the user has chosen one.
+
+        A GPU computes ``A @ x`` exactly, but rounds it to TF32 once we map it over a batch.
+        """
+        return self._replace(default_matmul_precision=self.default_matmul_precision or "highest")
+
     def for_search(self) -> Self:
-        """The same precision and random numbers, with every check off."""
-        return type(self)(*self[:4])
+        """The same floats and random numbers, with exact products and every check off."""
+        return type(self)(*self.with_exact_products()[:4])
 
     def applied(self) -> contextlib.AbstractContextManager[Any]:
         """A context that puts these in force in this thread. Enter it at once."""
@@ -76,16 +85,12 @@ def _changes(old: Settings, new: Settings) -> list[tuple[str, Any]]:
 
 
 @contextlib.contextmanager
-def shielded(x64: bool = False) -> Iterator[Settings]:
-    """Put the search's settings in force, and yield the user's. ``x64`` insists on float64."""
+def shielded(x64: bool = False, on_host: bool = False) -> Iterator[Settings]:
+    """Put the search's settings in force, and yield the user's.
+
+    ``x64`` insists on float64, and ``on_host`` keeps the search's arrays on the CPU.
+    """
     theirs = Settings.current()
-    with theirs._replace(enable_x64=x64 or theirs.enable_x64).for_search().applied():
+    ours = theirs._replace(enable_x64=x64 or theirs.enable_x64).for_search()
+    with off_accelerator(on_host), ours.applied():
         yield theirs
-
-
-def exact_device() -> Any:
-    """A CPU for a little float64 work; the default device where JAX_PLATFORMS leaves none."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxde.backend.devices import off_accelerator
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.campaigns.points import DIGITS, Points
@@ -63,7 +64,7 @@ class Campaign:
     ) -> None:
         self._budget = None if max_evals is None else checks.count("max_evals", max_evals)
         self._algorithm, self._seed = as_algorithm(algorithm), as_seed(seed)
-        with shielded(x64=True) as theirs:
+        with shielded(x64=True, on_host=True) as theirs:
             self._domain = domain = make_domain(bounds)
             self._rules = Assembly(domain, theirs).evaluator(NOBODY, (), constraints, ())
         self._points, self._lock = Points(domain), threading.RLock()
@@ -86,7 +87,7 @@ class Campaign:
     @contextlib.contextmanager
     def _current(self) -> Iterator[list[Event]]:
         """With the planner taken through all events so far. It yields a list for new ones."""
-        with self._lock, self._journal.held() as new:
+        with self._lock, off_accelerator(), self._journal.held() as new:
             if self._seen is None:
                 budget = self._budget or _PLANNED * self._domain.space.dim
                 given = self._domain, self._rules, self._algorithm, budget, self._seed

@@ -10,6 +10,11 @@ import jax
 from jaxde.cli.parser import make_parser
 
 
+def _failed(message: str) -> int:
+    print("jaxde: error:", *message.split(), file=sys.stderr)
+    return 2
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code: 2 for bad input, 130 after Ctrl-C."""
     for stream in sys.stdout, sys.stderr:
@@ -22,10 +27,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(options.command(options))
     except (ValueError, TypeError, MemoryError, OSError, BrokenExecutor) as error:
-        print(
-            "jaxde: error:", " ".join(str(error).split()) or type(error).__name__, file=sys.stderr
-        )
-        return 2
+        return _failed(str(error) or type(error).__name__)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        cause = str(error).partition("RESOURCE_EXHAUSTED: ")[2].partition("\n")[0]
+        return _failed(f"the device ran out of memory: free some, or use fewer --runs. {cause}")
     except KeyboardInterrupt:
         print("jaxde: interrupted", file=sys.stderr)
         return 130

@@ -55,6 +55,11 @@ def _objective(options: Namespace) -> tuple[Any, Any]:
     return jaxde.host(fun, workers=options.workers or 1), bounds
 
 
+def _described(devices: tuple[Any, ...]) -> str:
+    kind = devices[0].device_kind if devices else "cpu"  # asynchronous workers need no device
+    return f"{len(devices)} x {kind}" if len(devices) > 1 else kind
+
+
 def _as_json(facts: dict[str, Any], result: Any) -> str:
     def listed(values: Any) -> Any:  # JSON has no NaN or infinity
         return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
@@ -118,14 +123,14 @@ def run(options: Namespace) -> int:
             begun = watch.partial.nfev > 0
             result = jax.tree.map(lambda a: a[begun], watch.partial)
 
-    built_in, devices = isinstance(fun, jaxde.problems.Problem), jax.local_devices()
+    built_in = isinstance(fun, jaxde.problems.Problem)
     facts = {
         "problem": fun.name if built_in else options.problem,
         "algorithm": algorithm.name,
         "dim": result.x.shape[-1],
         "seed": options.seed,
         "dtype": str(result.x.dtype),
-        "device": (f"{len(devices)} x " if len(devices) > 1 else "") + devices[0].device_kind,
+        "device": _described(watch.devices),
         "compile_seconds": watch.compile_seconds,
         "run_seconds": watch.run_seconds,
         "note": fun.note if built_in else "",

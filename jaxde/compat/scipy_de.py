@@ -54,7 +54,7 @@ def _domain(bounds: BoundsLike, integrality: Any) -> Domain:
     if hasattr(bounds, "lb"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)
     pairs = np.array(inputs.materialised(bounds), float)
-    with shielded(x64=True):
+    with shielded(x64=True, on_host=True):
         return make_domain(pairs, np.asarray(integrality, bool) if np.any(integrality) else None)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxde.backend import inline
 from jaxde.backend.meshes import no_mesh
 from jaxde.backend.processes import refuse_fork
-from jaxde.backend.settings import exact_device, shielded
+from jaxde.backend.settings import shielded
 from jaxde.core.protocol import Algorithm
 from jaxde.core.seeds import as_seed
 from jaxde.evaluate.evaluator import Evaluator
@@ -28,7 +28,7 @@ class Stepper:
     def __init__(self, algorithm: Algorithm, domain: Domain, constrained: bool, seed: int) -> None:
         refuse_fork()
         self._lane = Lane(np.zeros(1, int))
-        with shielded(x64=True), no_mesh():
+        with shielded(x64=True, on_host=True), no_mesh():
             job = make_job(
                 algorithm,
                 domain,
@@ -38,9 +38,7 @@ class Stepper:
                 warm=False,
             )
             large = (algorithm.population or 0) * domain.space.dim > _SMALL
-            placement = Placement(
-                (inline.instead_of(exact_device()),), 1, vmap=False, optimise=large
-            )
+            placement = Placement((inline.cpu(),), 1, vmap=False, optimise=large)
             evaluator = Evaluator(violated_outside=constrained)
             self._runner = TurnRunner(job, evaluator, as_seed(seed), placement)
             self._runner.ask(self._lane)
@@ -50,6 +48,6 @@ class Stepper:
         if instead is not None:
             self._runner.overrule(self._lane, instead)
         answer = evaluate(self._runner.ask(self._lane))
-        with shielded(x64=True), no_mesh():
+        with shielded(x64=True, on_host=True), no_mesh():
             self._runner.tell(self._lane, answer)
             return self._runner.state(self._lane).algorithm

@@ -173,7 +173,6 @@ class Algorithm(Struct):
     uses_gradient: ClassVar[bool] = False
     _ranks_within_batch: ClassVar[bool] = False  # it never compares values of two batches
     _for_fronts: ClassVar[bool] = False  # it takes several objectives, and nothing else
-    _calls_back: ClassVar[bool] = False  # into Python, so its compiled code cannot be stored
 
     population: int | None = None
     repair: str = "midpoint"

@@ -14,7 +14,6 @@ T = TypeVar("T")
 
 _LIVE = 3  # arrays as large as a function's largest, that are guessed to be held at once
 _SHARE = 8  # of the memory, for one run's batch: several runs may go on at once
-_HARMLESS = 2**26  # bytes
 
 
 def height(n: int, chunk: int | None) -> int:
@@ -35,6 +34,7 @@ def in_chunks(fun: Callable[..., T], chunk: int | None, *arrays: Any) -> T:
 def fitting(entries: int, itemsize: int, rows: int) -> int | None:
     """A chunk for a function whose largest array has so many entries a point; None for no need."""
     each = _LIVE * entries * itemsize
-    if each * rows <= _HARMLESS or each * rows <= (room := capacity.memory() // _SHARE):
+    if each * rows <= capacity.HARMLESS or each * rows <= (room := capacity.memory() // _SHARE):
         return None
-    return max(1, room // each)
+    # A power of two, or each call would compile anew as the free memory drifts.
+    return 1 << max(0, (room // each).bit_length() - 1)

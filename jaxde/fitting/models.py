@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxde.backend import compiler, inline, layout, meshes
+from jaxde.backend.devices import local_devices
 from jaxde.backend.layout import PORTABLE, Layout
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced, is_transformed
@@ -106,7 +107,7 @@ class Model:
             given = jax.tree.map(lax.stop_gradient, given)
             with meshes.mesh_of(given):
                 return _embedded(layout.known_platform(), steps, self.exact, self.fast, given)
-        device = layout.local_devices()[0]
+        device = local_devices()[0]
         device = inline.instead_of(device) if self.traced.program.is_self_contained else device
         placement = Placement((device,), 1, vmap=False)
         options = placement, placement.layout(0, on_host=False), steps, self.exact

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend import identity
+from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_caused_by_tracer, is_traced
 from jaxde.core.pytrees import leaves_in_order, map_in_order
 from jaxde.evaluate.host.callback import call_back
@@ -98,13 +99,18 @@ class Propagation:
     def __init__(self, fun: Callable[[Any, Any], Any], strict: bool) -> None:
         self.fun, self.strict = fun, strict
 
+    def _exactly(self, params: Any, inputs: Any, xp: Any) -> Any:
+        """The function's outputs as arrays. Its products keep their digits under ``vmap``."""
+        with Settings.current().with_exact_products().applied():
+            return _arrays(self.fun(params, inputs), xp)
+
     def _errors(self, errors: Errors, jacobian: Any, xp: Any) -> Any:
         unknown = xp.any(errors.on_bound & (jacobian != 0), axis=1) & self.strict
         return xp.where(unknown, np.nan, errors.along(jacobian, xp))
 
     def _differences(self, params: Any, stderr: Any, errors: Errors, inputs: Any, xp: Any) -> Any:
         def one(shift: Any) -> Any:
-            return _vector(_arrays(self.fun(_moved(params, stderr, shift), inputs), xp), xp)
+            return _vector(self._exactly(_moved(params, stderr, shift), inputs, xp), xp)
 
         def rows(shifts: Any) -> Any:
             return np.stack([*map(one, shifts)]) if xp is np else jax.vmap(one)(shifts)
@@ -122,7 +128,7 @@ class Propagation:
             lambda a: np.asarray(a, float)[()] if is_real(a) else a,
             jax.device_get((params, stderr, errors, inputs)),
         )
-        found = _arrays(self.fun(params, inputs), np)
+        found = self._exactly(params, inputs, np)
         with np.errstate(all="ignore"):
             jacobian = self._differences(params, stderr, errors, inputs, np)
             return found, _like(found, self._errors(errors, jacobian, np))
@@ -131,7 +137,7 @@ class Propagation:
         """By JAX's derivatives, and by differences where those are not finite."""
 
         def fun(shift: Any) -> tuple[Any, Any]:
-            found = _arrays(self.fun(_moved(params, stderr, shift), inputs), jnp)
+            found = self._exactly(_moved(params, stderr, shift), inputs, jnp)
             return _vector(found, jnp), found
 
         zeros = jnp.zeros_like(errors.units)

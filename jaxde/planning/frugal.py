@@ -2,7 +2,7 @@
 
 Its state is the list of all points so far. The next batch is a pure function of that list: what a
 planner asks for after it has been taken through them. The planner is kept from one step to the
-next, which changes only the time.
+next, which changes only the time. A runner asks it directly; inside ``jit`` a callback does.
 """
 
 import collections
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde.backend import layout
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context
 from jaxde.core.space import Space
@@ -24,17 +25,17 @@ from jaxde.planning.cube import Cube
 from jaxde.planning.planner import Planner
 
 MOST_EACH, MOST_EVALS, MOST_VARIABLES = 200, 3000, 40  # the first for each variable
-_KEPT = 256  # planners
+_KEPT = 256  # planners, of searches inside `jit`
 
 
 class State(NamedTuple):
     population: Population  # the best points
-    table: Array  # a ring: x, the value, the violation, the residuals, and 1 where a batch ends
+    table: Any  # a ring: x, the value, the violation, the residuals, and 1 where a batch ends
     filled: Array  # the points so far
-    seed: Array
+    seed: Any
 
 
-class _Replay:
+class Replay:
     """A planner that has been told the first ``count`` points of a run."""
 
     def __init__(self, method: "Frugal", space: Space, seed: np.ndarray, budget: int) -> None:
@@ -62,6 +63,7 @@ class _Replay:
         return self.batch
 
     def next_batch(self, table: np.ndarray, count: int) -> np.ndarray:
+        """The points to evaluate, once the first ``count`` in the table have been."""
         dim, space = self.planner.cube.space.dim, self.planner.cube.space
         new = table[np.arange(max(self.count, count - len(table)), count) % len(table)]
         for told in np.split(new, 1 + np.flatnonzero(new[:, -1]))[:-1]:
@@ -75,7 +77,7 @@ class _Replay:
         return self._asked()
 
 
-_replays: collections.OrderedDict[Any, _Replay] = collections.OrderedDict()
+_replays: collections.OrderedDict[Any, Replay] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -84,7 +86,6 @@ class Frugal(Algorithm):
 
     name = "auto"
     uses_gradient = True  # so that `polish` adds nothing
-    _calls_back = True
 
     repair: str = "clip"
     rows: int = 1  # the most in a batch
@@ -117,15 +118,20 @@ class Frugal(Algorithm):
             population, table, count, jnp.append(ctx.rng.bits(2), ctx.nfev.astype(jnp.uint32))
         )
 
+    def replay(self, kept: Replay | None, state: State, space: Space, left: int) -> Replay:
+        """A planner for a state in NumPy: the one that was kept, if it is this run's."""
+        if kept is not None and kept.is_behind(state.table, int(state.filled)):
+            return kept
+        return Replay(self, space, state.seed, int(state.filled) + left)
+
     def _planned(self, state: State, space: Space, left: np.ndarray) -> tuple[Any, Any]:
         count = int(state.filled)
         numbers = [np.asarray(a).tobytes() for a in jax.tree.leaves((state.seed, space))]
         key = jax.tree.structure(self), count + int(left), *numbers
         with _lock:
-            replay = _replays.pop(key, None)
-        if replay is None or not replay.is_behind(np.asarray(state.table), count):
-            replay = _Replay(self, space, np.asarray(state.seed), count + int(left))
-        x = replay.next_batch(np.asarray(state.table), count)
+            kept = _replays.pop(key, None)
+        replay = self.replay(kept, state, space, int(left))
+        x = replay.next_batch(state.table, count)
         with _lock:
             if len(x) < left:
                 _replays[key] = replay
@@ -134,15 +140,17 @@ class Frugal(Algorithm):
         return np.resize(x, (self.rows, space.dim)), np.asarray(len(x), space.dtype)
 
     def ask(self, state: State, ctx: Context) -> Batch:
+        if layout.current().stepwise:  # the runner puts the planner's points in their place
+            return Batch(jnp.tile(ctx.space.low, (self.rows, 1)))
         like = (jax.ShapeDtypeStruct(a, ctx.space.dtype) for a in ((self.rows, ctx.space.dim), ()))
         given = lax.stop_gradient((state._replace(population=None), ctx.space, ctx.remaining))  # type: ignore[arg-type]
         x, size = call_back(self._planned, tuple(like), *given)
-        return Batch(
-            x, size=size.astype(jnp.int32), notes=jnp.minimum(size.astype(jnp.int32), ctx.remaining)
-        )
+        return Batch(x, size=size.astype(jnp.int32))
 
-    def tell(self, state: State, trials: Population, size: Array, ctx: Context) -> State:
-        place, size = rows(self.rows), size.astype(jnp.int32)
+    def tell(self, state: State, trials: Population, notes: None, ctx: Context) -> State:
+        # The seed ends with the evaluations that were spent when the table got its first points.
+        spent = (ctx.nfev - state.seed[-1].astype(ctx.nfev.dtype)).astype(jnp.int32)
+        place, size = rows(self.rows), spent + len(state.population.x) - state.filled
         places = jnp.where(place < size, (state.filled + place) % self.room, self.room)
         table = state.table.at[places].set(self._entries(trials, size, ctx), mode="drop")
         return State(state.population.merge(trials), table, state.filled + size, state.seed)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde.backend.settings import exact_device, shielded
+from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import eagerly
 from jaxde.core.problem import Problem
 from jaxde.problems import cec2005_data as data
@@ -116,7 +116,7 @@ def _composition(number: int, dim: int) -> Callable[[Array, Any], Array]:
 
     @functools.cache
     def heights() -> np.ndarray:
-        with eagerly(), shielded(x64=True), jax.default_device(exact_device()):
+        with eagerly(), shielded(x64=True, on_host=True):
             return np.asarray(2000 / jax.jit(components)(np.full((10, dim), 5.0)))
 
     def error(x: Array, noise: Any) -> Array:

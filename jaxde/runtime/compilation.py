@@ -13,7 +13,6 @@ from jaxde.backend import compiler, inline
 from jaxde.backend.fallback import or_plain
 from jaxde.backend.layout import Layout
 from jaxde.backend.settings import Settings
-from jaxde.core import capacity
 from jaxde.core.pytrees import Unkeyed
 from jaxde.engine import steps
 from jaxde.engine.job import Job, carrier
@@ -117,13 +116,3 @@ def for_lane(
         out_shardings=each,
     )
     return jitted, (shared.shapes, own)
-
-
-def require_room(size: int, rows: int) -> None:
-    """Refuse a program whose own arrays of this size cannot fit: the system would kill it."""
-    if size > 2**26:
-        chunk = int(rows * capacity.memory() / (2 * size))
-        remedy = (
-            f"pass chunk={chunk}" if chunk else "even one point is too large, so shrink the data"
-        )
-        capacity.require(size, f"evaluating {rows:,} points at once", remedy)

@@ -34,6 +34,7 @@ class Watch:
     report: Callable[[float], None] | None = None  # given the share that is done
     on_nan: Callable[[np.ndarray], None] | None = None  # given a point, under `jax.debug_nans`
     log: Log | None = None
+    devices: tuple[Any, ...] = ()  # those that the search has used
     compile_seconds: float = 0.0
     run_seconds: float = 0.0
     partial: Result | None = None  # the best so far, after Ctrl-C
@@ -69,6 +70,8 @@ class Driver:
         alone = runner.evaluator.on_host or runner.evaluator.sequential or runner.placement.stacked
         # One more than the cores fills the gaps in which a thread is in Python.
         self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores() + 1, len(runs))
+        if self.threads * runner.scratch > capacity.HARMLESS:
+            self.threads = max(1, min(self.threads, runner.placement.room() // runner.scratch))
         # Where nothing looks on, the last call of this program tells how long a chunk may be.
         self.quota = 1.0 if watch.intervenes or watch.report else runner.compiled.quota
         # A host's batch may take any time, so whatever waits for its turn gets one after each.

@@ -18,7 +18,7 @@ class RelayRunner(HostRunner):
     def compile(self, job: Job) -> None:
         self._shared = self._compiled(relayed, job)
         self._loop: Relayed = self.compiled.programs
-        self._prepare(self._loop.exchanges[0].rows)
+        self._prepare()
 
     def last_point(self, lane: Lane) -> np.ndarray:
         asked: list[np.ndarray] = []

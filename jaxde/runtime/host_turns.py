@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde.core.result import Status
 from jaxde.engine.job import Job
 from jaxde.evaluate.ticket import Answer
+from jaxde.planning.frugal import Frugal
 from jaxde.runtime.hosted import HostRunner
 from jaxde.runtime.lanes import Lane
 from jaxde.runtime.messages import packed_reply
@@ -27,14 +29,26 @@ class TurnRunner(HostRunner):
     def compile(self, job: Job) -> None:
         self._shared, self._dim = self._compiled(turns, job), job.space.dim
         self._turns: Turns = self.compiled.programs
-        self._prepare(self._turns.each[0].rows)
+        self._prepare()
 
     def _move(self, lane: Lane, quota: float, deadline: float) -> None:
+        if isinstance(self.job.algorithm, Frugal):
+            self._plan(lane, self.job.algorithm)
         if not len(x := self.ask(lane)):
             lane.progress = 1.0  # only padding is left
             return
         counts = lane.waiting.counted.sum(axis=-1) if self.placement.stacked else len(x)
         self.tell(lane, *self._evaluated(lane, x, counts, deadline))
+
+    def _plan(self, lane: Lane, method: Frugal) -> None:
+        """After the first population, wait for the points that the lane's planner chooses."""
+        state = self.states.unpack([*map(np.asarray, self.packed(lane))])
+        if state.phase and state.status == Status.RUNNING:
+            own, space = state.algorithm, self.job.space
+            left = int(self.job.max_evals) - int(state.nfev)
+            lane.replay = method.replay(lane.replay, own, space, left)
+            x = lane.replay.next_batch(own.table, int(own.filled))[:left]
+            self.overrule(lane, np.clip(x, space.lower, space.upper))
 
     def ask(self, lane: Lane) -> np.ndarray:
         """The points that the runs wait for."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxde.engine.job import Job
 from jaxde.evaluate.extras import HostExtras
 from jaxde.evaluate.ticket import Answer, Outline
-from jaxde.runtime.compilation import Build, compiled, require_room
+from jaxde.runtime.compilation import Build, compiled
 from jaxde.runtime.lanes import Lane, Runner
 
 
@@ -40,10 +40,9 @@ class HostRunner(Runner):
         self.states = self.compiled.programs.states
         return packed
 
-    def _prepare(self, rows: int) -> None:
+    def _prepare(self) -> None:
         evaluator = self.evaluator
-        scratch = self.compiled.programs.scratch if evaluator.functions else 0
-        require_room(scratch, evaluator.chunk or rows)
+        self.scratch = self.compiled.programs.scratch if evaluator.functions else 0
         self._simulations = evaluator.hosted.simulations if evaluator.hosted else []
         fun = evaluator.hosted and evaluator.hosted.fun
         self.extras = HostExtras(fun.simulation) if fun and fun.simulation.host.has_aux else None

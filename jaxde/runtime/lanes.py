@@ -67,6 +67,7 @@ class Lane:
         self.shared: list[Any] | None = None  # its own job, packed, in place of the runner's
         self.cut_short: list[Any] | None = None  # after part of a batch; never checkpointed
         self.witness: Answer | None = None  # the host's, at the last point of the first batch
+        self.replay: Any = None  # its planner, on a small budget
         self.phase = 0  # where each has a program, which does nothing in another and tells which
         self.progress = 0.0
         self.nfev = 0.0
@@ -89,6 +90,7 @@ class Runner:
 
     compiled: Compiled
     states: Packing
+    scratch = 0  # the bytes that one call allocates for itself on each device
     extras: HostExtras | None = None
     log: Log | None = None
 

@@ -1,7 +1,7 @@
 """Placing runs on devices."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -9,16 +9,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.backend import inline, kernels, relay
+from jaxde.backend.devices import local_devices
 from jaxde.backend.jaxprs import SHORT_SUM
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout, local_devices
+from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
 from jaxde.core import capacity
 from jaxde.engine.job import Job
 from jaxde.engine.loop import RUNS
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.planning.frugal import Frugal
 
-_COSTLY = 10_000  # operations a point, from which sharing a batch among devices pays
+# The operations in a batch from which devices share it. Each step then waits for an exchange of
+# values, which takes as long as an accelerator needs for many millions of operations.
+_WORTH_SHARING = {"cpu": 10**6, "accelerator": 10**10}
 _MOST_SPLIT = 20_000  # batches
-_USUAL = 100  # rows. A wider batch pays with cheaper points
+_USUAL = 100  # rows, which a smaller population is counted as
 
 
 class Placement(NamedTuple):
@@ -49,6 +53,15 @@ class Placement(NamedTuple):
     def mesh(self) -> Mesh | None:
         """The devices as a mesh, if there are several."""
         return Mesh(np.array(self.devices), ("device",)) if len(self.devices) > 1 else None
+
+    def room(self) -> int:
+        """The bytes that a call may take on each device. The rest is for states and fragments."""
+        return min(map(capacity.memory, self.devices)) // 2
+
+    def with_at_most(self, most: int, runs: int) -> Self:
+        """With ``runs`` cut into the fewest equal lanes that put at most so many on a device."""
+        lanes = -(-runs // (max(1, most) * (count := len(self.devices))))
+        return self._replace(width=-(-runs // (lanes * count)) * count)
 
     def layout(self, dim: int, on_host: bool) -> Layout:
         """The fastest for it. A host function's time dwarfs what tuning would save."""
@@ -101,24 +114,32 @@ def _is_relayed(job: Job, evaluator: Evaluator, single: bool) -> bool:
     return single and batches <= _MOST_SPLIT
 
 
+def _is_worth_sharing(job: Job, evaluator: Evaluator, on_cpu: bool) -> bool:
+    """Whether one run gains from several devices."""
+    work = evaluator.fun.program.work / evaluator.fun.points if evaluator.fun else 0
+    rows = max(_USUAL, job.algorithm.population or 0)
+    return work * rows >= _WORTH_SHARING["cpu" if on_cpu else "accelerator"]
+
+
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str, single: bool) -> Placement:
     """The placement of ``runs`` runs in this process. A ``single`` one has no axis of runs."""
     devices = local_devices()[: 1 if evaluator.on_host or evaluator.sequential else None]
-    members, itemsize = job.algorithm.population, job.space.dtype.itemsize
-    assert members is not None
-    work = evaluator.fun.program.work / evaluator.fun.points if evaluator.fun else 0
-    if runs == 1 and len(devices) > 1 and work * max(1, members / _USUAL) >= _COSTLY:
+    if evaluator.fun is None and evaluator.is_self_contained:
+        devices = (inline.cpu(),)
+    on_cpu = batching != "vmap" and devices[0].platform == "cpu"
+    if runs == 1 and len(devices) > 1 and _is_worth_sharing(job, evaluator, on_cpu):
         return Placement(devices, 1, vmap=False, spread=True)
     devices = devices[:runs]
-    if evaluator.sequential or (batching != "vmap" and devices[0].platform == "cpu"):
-        if len(devices) > 1 or job.algorithm._calls_back or not evaluator.is_self_contained:
+    if on_cpu or evaluator.sequential or isinstance(job.algorithm, Frugal):
+        if len(devices) > 1 or not evaluator.is_self_contained:
             return Placement(devices, len(devices), vmap=False)
         # Without kernels, a step's many operations would each be handed to a thread.
         device, pays = inline.instead_of(devices[0]), _is_relayed(job, evaluator, single)
         relayed = pays and kernels.fastest(0).fused and relay.serves(device)
         return Placement((device,), 1, vmap=False, relayed=relayed)
+    # A guess, which is corrected once XLA has said what the program needs.
+    members, itemsize = job.algorithm.population or 1, job.space.dtype.itemsize
     size = capacity.run_bytes(members, job.space.dim, itemsize)
-    size += 4 * min(members, evaluator.chunk or members) * itemsize * evaluator.peak
-    most = max(1, capacity.memory() // (4 * size)) * len(devices)
-    waves = -(-runs // most)
-    return Placement(devices, -(-runs // (waves * len(devices))) * len(devices), vmap=True)
+    size += min(members, evaluator.chunk or members) * itemsize * evaluator.peak
+    side_by_side = Placement(devices, runs, vmap=True)
+    return side_by_side.with_at_most(side_by_side.room() // size, runs)

@@ -52,8 +52,6 @@ def _is_users_algorithm(kind: type) -> bool:
 
 
 def _class(kind: type) -> Any:
-    if getattr(kind, "_calls_back", False):
-        raise NoKey
     if kind.__module__ == "builtins" or kind.__module__.startswith("jaxde."):
         require_unpatched(kind)
         return f"{kind.__module__}.{kind.__qualname__}"

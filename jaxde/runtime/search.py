@@ -17,6 +17,7 @@ from jaxde.runtime import placement
 from jaxde.runtime.driver import Driver, Watch
 from jaxde.runtime.host_loop import RelayRunner
 from jaxde.runtime.host_turns import TurnRunner
+from jaxde.runtime.lanes import Runner
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.split import SplitRunner
 from jaxde.runtime.whole import WholeRunner
@@ -31,6 +32,26 @@ def _own_runs(runs: int | None) -> range:
         return range(1)
     share = -(-runs // jax.process_count())
     return range(jax.process_index() * share, (jax.process_index() + 1) * share)
+
+
+def _runner_that_fits(
+    job: Job, evaluator: Evaluator, seed: Seed, place: placement.Placement, runs: int
+) -> Runner:
+    """A runner whose calls fit in the free memory, with fewer runs side by side if need be."""
+    kinds = (TurnRunner, RelayRunner) if evaluator.on_host else (WholeRunner, SplitRunner)
+    while True:
+        runner = kinds[place.relayed](job, evaluator, seed, place)
+        if runner.scratch <= capacity.HARMLESS or runner.scratch <= (room := place.room()):
+            return runner
+        if not (each := place.width // len(place.devices)) > 1:
+            break
+        place = place.with_at_most(each * room // runner.scratch, runs)
+    # The system would kill a program that does not fit.
+    rows, device = evaluator.chunk or job.algorithm.population or 1, place.devices[0]
+    chunk = rows * room // runner.scratch
+    remedy = f"pass chunk={chunk}" if chunk else "even one point is too large, so shrink the data"
+    capacity.require(runner.scratch, f"evaluating {rows:,} points at once", remedy, device)
+    return runner
 
 
 def search(
@@ -71,10 +92,10 @@ def search(
         if evaluator.hosted is not None:
             exits.callback(evaluator.hosted.finish)
         place = placement.choose(job, evaluator, len(own), batching, runs is None)
-        kinds = (TurnRunner, RelayRunner) if evaluator.on_host else (WholeRunner, SplitRunner)
-        runner = kinds[place.relayed](job, evaluator, seed, place)
+        runner = _runner_that_fits(job, evaluator, seed, place, len(own))
         if watch.log is not None:
             runner.log = watch.log
+        watch.devices = runner.placement.devices
         watch.compile_seconds = time.perf_counter() - began
         saver = None if watch.checkpoint is None else Saver(watch.checkpoint, runner, own, origin)
         try:

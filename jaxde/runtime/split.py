@@ -22,7 +22,7 @@ from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Outline
 from jaxde.numerics.control import barrier
-from jaxde.runtime.compilation import Compiled, compiled, for_lane, require_room
+from jaxde.runtime.compilation import Compiled, compiled, for_lane
 from jaxde.runtime.lanes import Lane, Runner
 from jaxde.runtime.placement import Placement
 from jaxde.runtime.relayed import Exchange, Relayed, relayed
@@ -84,8 +84,7 @@ class SplitRunner(Runner):
         answering, self._data = objective(*exchanges)
         self._answers, sizes = zip(*answering.programs, strict=True)
         self._questions = [inline.reused(*each.question.shapes) for each in exchanges]
-        for exchange, size in zip(exchanges, sizes, strict=True):
-            require_room(size, evaluator.chunk or exchange.rows)
+        self.scratch = max(sizes)
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         def serve(question: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxde.engine import loop
 from jaxde.engine.job import Job
 from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.runtime.compilation import compiled, require_room, state_packing
+from jaxde.runtime.compilation import compiled, state_packing
 from jaxde.runtime.lanes import Lane, Runner, as_step
 from jaxde.runtime.placement import Placement
 
@@ -37,8 +37,7 @@ class WholeRunner(Runner):
         self.compiled, self._shared = compiled(
             _whole_loop, (job, evaluator), self.placement, layout, derivatives=job.takes_gradients
         )
-        self._step, self.states, scratch = self.compiled.programs
-        require_room(scratch, evaluator.chunk or job.algorithm.population or 1)
+        self._step, self.states, self.scratch = self.compiled.programs
 
     def advance(self, lane: Lane, quota: float, deadline: float = math.inf) -> None:
         given = np.full(self.placement.shape, min(quota, 1e9), self.form.nfev.dtype)

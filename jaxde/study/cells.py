@@ -11,6 +11,7 @@ from jaxde.call import solve
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
+from jaxde.evaluate.host.function import is_host
 from jaxde.jobs import EVALS_PER_VARIABLE
 from jaxde.request import Request, make_request
 from jaxde.runtime.driver import Watch
@@ -92,7 +93,7 @@ class Cell:
 
     def check(self) -> Request:
         """Raise the error that running it would."""
-        with shielded() as theirs:
+        with shielded(on_host=is_host(self.problem)) as theirs:
             return make_request(theirs, self.problem, None, **self.options())
 
     @property

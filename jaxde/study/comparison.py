@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxde import problems as builtin
+from jaxde.backend.devices import off_accelerator
 from jaxde.core import checks
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
@@ -56,7 +57,8 @@ def _problem(given: object, dim: int | None) -> tuple[Problem, str]:
         space.dtype
     )
     Cell("", as_algorithm("de"), given, 1, 0).check()  # refuses a bad objective in our words
-    value = given.fun(jax.device_put(domain.structure.unflatten(space.rounded(x, np))))
+    with off_accelerator():  # so that the study opens alike on every device
+        value = given.fun(jax.device_put(domain.structure.unflatten(space.rounded(x, np))))
     return given, f"f(probe)={np.ravel(jax.device_get(value))[0]:.5g}"
 
 

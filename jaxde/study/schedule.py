@@ -15,6 +15,7 @@ from jaxde.backend.settings import Settings
 from jaxde.core import checks
 from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import as_executor, is_lost_worker
+from jaxde.evaluate.host.shipping import ForExecutor
 from jaxde.runtime.progress import progress_bar
 from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome, run_cell
@@ -45,7 +46,8 @@ def _spread(cells: dict[str, Cell], executor: Workers) -> Iterator[tuple[str, Ou
             running, pickled = {}, {name: cloudpickle.dumps(cell) for name, cell in left.items()}
             with contextlib.suppress(RuntimeError):  # it is broken, or has been shut down
                 for name in left:
-                    running[executor.submit(_on_worker, pickled[name], Settings.current())] = name
+                    task = ForExecutor(_on_worker), pickled[name], Settings.current()
+                    running[executor.submit(*task)] = name
             for future in _as_they_end(running):
                 if future.cancelled():
                     continue

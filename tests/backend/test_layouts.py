@@ -99,7 +99,7 @@ def test_a_platforms_name_means_one_device():
     code = """if True:
         import jax
         jax.config.update("jax_num_cpu_devices", 3)
-        from jaxde.backend.layout import local_devices
+        from jaxde.backend.devices import local_devices
         with jax.default_device("cpu"):
             assert local_devices() == (jax.numpy.ones(1).device,)
         assert len(local_devices()) == 3

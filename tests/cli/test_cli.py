@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 
 import jaxde
@@ -140,8 +141,10 @@ def test_a_table_is_printed_in_any_encoding():
 
 
 def test_a_cap_on_memory_counts(monkeypatch, command):
-    resource = pytest.importorskip("resource")
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: (4 * 10**9, 4 * 10**9))
+    if not hasattr(psutil, "RLIMIT_AS"):
+        pytest.skip("this system has no such cap")
+    cap = psutil.Process().memory_info().vms + 4 * 10**9
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda self, kind: (cap, cap))
     assert "only 4.0 GB" in command("run sphere --dim 1000000000")[2]
 
 

@@ -133,7 +133,7 @@ def test_a_host_function_under_vmap_compiles_once(compilations):
 def test_each_matmul_precision_has_its_own_program(compilations):
     solve(lambda x: x @ x)
     before = len(compilations)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("bfloat16"):
         solve(lambda x: x @ x)
     assert len(compilations) > before
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxde
-from jaxde.planning import descent, frugal
+from jaxde.planning import descent
 from tests.helpers import BOX, Recorder, assert_same, sphere
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -61,7 +61,6 @@ def test_neither_workers_nor_a_stop_nor_its_memory_change_the_run(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         assert_same(jaxde.minimize(jaxde.host(ellipsoid, workers=pool), CUBE, max_evals=400), whole)
     search(checkpoint=tmp_path / "a", callback=lambda so_far: so_far.nfev > 150)
-    frugal._replays.clear()
     assert_same(search(checkpoint=tmp_path / "a"), whole)
     longer = search(checkpoint=tmp_path / "a", max_evals=1300)  # beyond the room in its table
     assert longer.nfev == 1300 and longer.fun <= whole.fun

@@ -11,8 +11,8 @@ from jaxde.core import capacity
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure
 from jaxde.evaluate.host.function import Host, is_lost_worker
-from jaxde.evaluate.host.shipping import Portable
-from jaxde.evaluate.host.workers import LAST_WORD, Stream, Supply, Timed, platforms, time_left
+from jaxde.evaluate.host.shipping import ForExecutor, Portable
+from jaxde.evaluate.host.workers import LAST_WORD, Stream, Supply, Timed, time_left
 
 
 class Borrowed:
@@ -20,8 +20,8 @@ class Borrowed:
 
     def __init__(self, host: Host, settings: Settings, args: tuple[Any, ...]) -> None:
         self.host, self.executor = host, host.workers
-        context = settings._asdict(), settings != Settings(), platforms()
-        self._task = Portable(remote.evaluate_under), *context, host.fun, args
+        context = settings._asdict(), settings != Settings()
+        self._task = ForExecutor(Portable(remote.evaluate_under)), *context, host.fun, args
         self._is_dask = type(self.executor).__module__.startswith("distributed")
 
     @property

@@ -54,6 +54,11 @@ class Host:
         )
 
 
+def is_host(fun: object) -> bool:
+    """Whether it is a host function, or a problem whose objective is one."""
+    return isinstance(getattr(fun, "objective", fun), Host)
+
+
 def as_executor(workers: Workers) -> Any:
     """A Dask client as its executor; anything else as it is."""
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers

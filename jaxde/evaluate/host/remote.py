@@ -5,6 +5,7 @@ import copy
 import importlib
 import os
 import pickle
+import platform
 import sys
 import tempfile
 import threading
@@ -25,18 +26,41 @@ def evaluate(fun: Any, args: Any, items: list[Any]) -> list[Any]:
     return outputs
 
 
-def evaluate_under(
-    settings: dict[str, Any], unusual: bool, platforms: str | None, fun: Any, args: Any, items: Any
-) -> Any:
-    """The same on somebody else's executor, with the caller's JAX settings."""
-    if platforms and "jax" not in sys.modules:
-        os.environ["JAX_PLATFORMS"] = platforms
+def _leave_the_gpu(beside_caller: bool, platforms: str | None) -> None:
+    """Keep JAX off the caller's GPU, unless the caller or this worker names its platforms."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax = sys.modules.get("jax")
+    own = jax.config.jax_platforms if jax else os.environ.get("JAX_PLATFORMS")
+    if chosen := platforms or own or ("cpu" if beside_caller else None):
+        os.environ["JAX_PLATFORMS"] = chosen
+        if jax:
+            jax.config.update("jax_platforms", chosen)
+
+
+class Arrival:
+    """A function that has reached somebody else's worker, and has set up JAX there.
+
+    That cannot wait for the call: unpickling a JAX array among its arguments starts the GPU.
+    """
+
+    def __init__(self, fun: Any, node: str, caller: int, platforms: str | None) -> None:
+        self.fun, self._origin = fun, (node, caller, platforms)
+        if (node, caller) != (platform.node(), os.getpid()):
+            _leave_the_gpu(node == platform.node(), platforms)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+    def __reduce__(self) -> Any:  # Dask's scheduler passes it on
+        return type(self), (self.fun, *self._origin)
+
+
+def evaluate_under(settings: dict[str, Any], unusual: bool, fun: Any, args: Any, items: Any) -> Any:
+    """``evaluate`` on somebody else's executor, with the caller's JAX settings."""
     with contextlib.ExitStack() as stack:
         if unusual or "jax" in sys.modules:
             with contextlib.suppress(ImportError):
                 jax = importlib.import_module("jax")
-                if platforms and jax.config.jax_platforms != platforms:
-                    jax.config.update("jax_platforms", platforms)
                 for name, value in settings.items():
                     if hasattr(jax, name):
                         stack.enter_context(getattr(jax, name)(value))

@@ -9,6 +9,7 @@ import functools
 import io
 import os
 import pickle
+import platform
 import random
 import sys
 import types
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import jax
 import numpy as np
 
 from jaxde.core.modules import is_users
@@ -42,6 +44,18 @@ class Portable:
 
     def __reduce__(self) -> Any:
         return pickle.loads, (_by_value(self.fun),)
+
+
+def platforms() -> str | None:
+    """Those that the user has confined JAX to, and so asks for on workers too."""
+    return jax.config.values.get("jax_platforms") or None
+
+
+class ForExecutor(Portable):
+    """A function for the user's executor. It travels as a ``remote.Arrival``."""
+
+    def __reduce__(self) -> Any:
+        return Portable(remote.Arrival), (self.fun, platform.node(), os.getpid(), platforms())
 
 
 def _names(code: types.CodeType) -> set[str]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxde.backend import identity
+from jaxde.backend.devices import users_device
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced
 from jaxde.core import capacity, checks
@@ -213,7 +214,7 @@ class Simulation:
         )
         plain = not (self.host.with_constraints or self.host.vectorized or self.host.has_aux)
         timed, plain = deadline < math.inf, plain and self.records is None and not self.host.several
-        with self.settings.applied():
+        with self.settings.applied(), users_device():
             for block, item in zip(blocks, items, strict=True):
                 began = plain or time.perf_counter()
                 try:

@@ -10,14 +10,13 @@ from collections.abc import Callable, Generator
 from concurrent import futures
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxde.backend.settings import Settings
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure, TimedOut
 from jaxde.evaluate.host.function import Host, is_lost_worker
-from jaxde.evaluate.host.shipping import Portable
+from jaxde.evaluate.host.shipping import Portable, platforms
 
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _GRACE = 5  # seconds in which an idle worker may end by itself
 LAST_WORD = 0.5  # seconds past `max_time` in which a point that has begun may still finish
 
@@ -30,11 +29,6 @@ def time_left(deadline: float) -> float | None:
 Timed = tuple[Any, float]  # an output or a failure, and its seconds
 Supply = Callable[[], list[Any]]  # a list of the next item, or an empty one
 Stream = Generator[tuple[int, Timed], None, None]
-
-
-def platforms() -> str | None:
-    """Those that JAX is confined to here, and so should be on a worker."""
-    return jax.config.values.get("jax_platforms") or None
 
 
 class _Task(NamedTuple):
@@ -80,7 +74,9 @@ class Pool:
         self._environment = {
             f"JAX_{k.upper()}": str(v) for k, v in changed.items() if v is not None
         }
-        self._environment |= {"JAX_PLATFORMS": chosen} if (chosen := platforms()) else {}
+        # Each process that starts JAX on a GPU would reserve three quarters of it.
+        self._environment["JAX_PLATFORMS"] = platforms() or "cpu"
+        self._environment[_PREALLOCATE] = os.environ.get(_PREALLOCATE, "false")
         # loky would replace a worker that has loaded much, in the time of its next point.
         self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         self._idle: list[Any] = []

@@ -62,7 +62,7 @@ class Tracer:
 
     def __init__(self, structure: Structure, dtype: DTypeLike, settings: Settings) -> None:
         self.structure, self.dtype = structure, dtype
-        self.settings = settings._replace(disable_jit=False)
+        self.settings = settings.with_exact_products()._replace(disable_jit=False)
 
     def _attempt(self, role: str, call: Any, form: Form, chosen: Callable[[Any], bool]) -> Traced:
         inputs = [leaf for leaf in leaves_in_order(call) if chosen(leaf)]
