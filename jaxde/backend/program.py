@@ -236,16 +236,19 @@ def separated(
     closed: ClosedJaxpr, inputs: list[Any], keyed: bool, derivatives: bool
 ) -> tuple[Program, Program, list[Any]]:
     """The shared program of a closed jaxpr, one with this trace's own rules, and their data."""
-    literals = _literals(closed.jaxpr) if can_interpret() else {}
+    # From JAX 0.11 on a jaxpr holds its constants. While one lives, JAX gives that same copy of a
+    # NumPy array to later traces, whatever has become of the array or of x64.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    literals = _literals(jaxpr) if can_interpret() else {}
     groups = _by_type(literals)
-    key = identity.of_program(closed.jaxpr, literals), keyed
+    key = identity.of_program(jaxpr, literals), keyed
 
     def make() -> Program:
-        return Program(closed.jaxpr, [list(group) for group in groups], keyed)
+        return Program(jaxpr, [list(group) for group in groups], keyed)
 
     program = own = _remembered(key, make)
     if program.has_own_rules:
-        own = program if program.jaxpr is closed.jaxpr else make()
+        own = program if program.jaxpr is jaxpr else make()
         program = _remembered((key, derivatives, own.rules(derivatives)), lambda: own)
     numbers = [np.array(list(group.values())) for group in groups]
     return program, own, [*map(_untyped, (*closed.consts, *inputs)), *numbers]

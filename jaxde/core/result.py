@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxde.backend.devices import cpu_if_any
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
@@ -121,7 +122,7 @@ class Result(Struct):
         """The best of several runs."""
         if not self.fun.ndim:
             return self
-        with shielded():
+        with shielded(on_host=getattr(self.fun, "device", None) == cpu_if_any()):
             fun, violation = self.fun.ravel(), self.violation.ravel()
             # On the host no program is compiled, and float64 stays whatever JAX's setting is.
             index = (

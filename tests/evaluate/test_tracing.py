@@ -200,3 +200,16 @@ def test_a_ref_is_refused_with_the_remedy():
         with pytest.raises(TypeError, match=r"jax.Ref.*ref\[...\]"):
             solve(fun, args=args)
     assert solve(sphere, args=centre[...]).x.tolist() == at(1)
+
+
+def test_an_array_is_read_anew_after_a_change_of_it_or_of_the_precision():
+    centre = np.array([0.1, 0.2])
+
+    def lowest():
+        return solve(lambda x: jnp.sum(jnp.abs(x - centre)), max_evals=9000).x
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(lowest(), [0.1, 0.2], 1e-6)
+        centre += 1
+        np.testing.assert_allclose(lowest(), [1.1, 1.2], 1e-6)
+    np.testing.assert_allclose(lowest(), [1.1, 1.2], 1e-12)
