@@ -40,8 +40,12 @@ def processes(count: int | None = None) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count or cores(), multiprocessing.get_context("spawn"))
 
 
+def table(title: str, header: list[str], rows: list[list[Any]]) -> str:
+    """A Markdown table, under a title that names the machine."""
+    machine = f"{jax.devices()[0].device_kind}, {cores()} cores, jax {jax.__version__}"
+    return f"{title} ({machine})\n\n" + tabulate(rows, header, "github", disable_numparse=True)
+
+
 def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
-    """Print a Markdown table."""
-    device = jax.devices()[0].device_kind
-    print(f"\n{title} ({device}, {cores()} cores, jax {jax.__version__})\n")
-    print(tabulate(rows, header, "github", disable_numparse=True), flush=True)
+    """Print such a table."""
+    print("\n" + table(title, header, rows), flush=True)

@@ -16,6 +16,10 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 def pytest_configure(config):
     """Compiled programs are shared among the workers and child processes of one test run."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
+    if not all("gpu" in Path(given).parts for given in config.args):
+        os.environ["JAX_PLATFORMS"] = "cpu"  # the other tests hold results to a CPU's last bit
+        jax.config.update("jax_platforms", "cpu")
     if "JAXDE_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
