@@ -2,13 +2,11 @@
 
 python -m bench.accelerator counts [NAME ...]     steps in sequence, and rows computed
 python -m bench.accelerator launches [NAME ...]   kernels a step; needs jax[cuda13], but no GPU
-python -m bench.accelerator times [NAME ...]      wall times on the device that JAX finds
 
 The name "wide" stands for the default on 1,000 variables, in one run with width=1024.
 """
 
 import argparse
-import functools
 import os
 import re
 from collections.abc import Iterator
@@ -18,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxde
-from bench.timing import rosenbrock, show, timed
+from bench.timing import rosenbrock, show
 
 RUNS, EVALS = 50, 100_000
 _FREE = "parameter constant tuple get-tuple-element bitcast after-all opt-barrier".split()  # noqa: SIM905
@@ -103,20 +101,9 @@ def launches(name: str) -> list[str]:
     return [*row, str(max(kinds.count("conditional") for kinds in scans))]
 
 
-def times(name: str) -> list[str]:
-    row = []
-    for x64 in False, True:
-        with jax.enable_x64(x64):
-            work = functools.partial(solve, name, rosenbrock, 30, batching="auto")
-            first, warm = timed(work)[0], timed(work, 3)[0]
-        row += [f"{1e9 * warm / (RUNS * EVALS):.1f}", f"{first - warm:.1f}"]
-    return row
-
-
 PARTS = {
     "counts": (counts, ["steps in sequence", "rows an evaluation"]),
     "launches": (launches, ["most a step, float32", "float64", "branches"]),
-    "times": (times, ["ns, float32", "compile s", "ns, float64", "compile s"]),
 }
 
 if __name__ == "__main__":
