@@ -87,7 +87,7 @@ def test_a_front(precision):
     front = jaxde.pareto(lambda x: jnp.stack([x @ x, sphere(x, 2)]), BOX, size=40)
     assert len(front.values) == 40
     detours = np.sqrt(front.values).sum(axis=1) - 8**0.5  # the front joins the two minima
-    assert np.median(detours) < 0.01 and -1e-5 < detours.min() and detours.max() < 0.2
+    assert np.median(detours) < 0.01 and detours.min() > -1e-5 and detours.max() < 0.2
 
 
 def test_a_fit(precision):
