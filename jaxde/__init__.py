@@ -7,7 +7,11 @@ The public interface is what this module and its ``algorithms``, ``operators``, 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxde import _flax, _moved, algorithms, operators
+from jaxde import _flax, algorithms, operators  # noqa: F401 (_flax registers itself)
+from jaxde.api.fit import fit
+from jaxde.api.minimize import minimize
+from jaxde.api.pareto import pareto
+from jaxde.api.solver import Solver
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.front import Front
 from jaxde.core.protocol import Algorithm, Batch, Context
@@ -15,17 +19,13 @@ from jaxde.core.result import Result, Status
 from jaxde.evaluate.constraints import Constraint
 from jaxde.evaluate.host.function import host
 from jaxde.evaluate.traced.batched import batched
-from jaxde.fit import fit
 from jaxde.fitting.result import Fit
-from jaxde.minimize import minimize
-from jaxde.pareto import pareto
-from jaxde.solver import Solver
 from jaxde.variables.bounds import Bounds
 from jaxde.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from jaxde import compat, problems, study
-    from jaxde.campaigns.campaign import Campaign
+    from jaxde.api.campaigns.campaign import Campaign
 
 __version__ = "0.2.0"
 
@@ -58,13 +58,10 @@ __all__ = [
     "study",
 ]
 
-_moved.install()
-_flax.install()
-
 
 def __getattr__(name: str) -> Any:
     if name in ("compat", "problems", "study"):  # slow to import
         return importlib.import_module(f"jaxde.{name}")
     if name == "Campaign":
-        return importlib.import_module("jaxde.campaigns.campaign").Campaign
+        return importlib.import_module("jaxde.api.campaigns.campaign").Campaign
     raise AttributeError(f"module 'jaxde' has no attribute {name!r}")

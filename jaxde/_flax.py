@@ -1,17 +1,14 @@
 """Flax's serialisation must be told of our pytrees. That waits until the user imports it."""
 
 import dataclasses
-import importlib.util
-import sys
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
+
+import wrapt
 
 from jaxde.core.fitness import Fitness, Population
 
-_MODULE = "flax.serialization"
 
-
+@wrapt.when_imported("flax.serialization")
 def _register(flax: Any) -> None:
     def saved(thing: Any) -> dict[str, Any]:
         fields = dataclasses.fields(thing)
@@ -25,36 +22,3 @@ def _register(flax: Any) -> None:
 
     for kind in Fitness, Population:
         flax.register_serialization_state(kind, saved, restored, override=True)
-
-
-class _Watcher:
-    """Finds that module as Python would, and acts once it has run."""
-
-    busy = False
-
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        if name != _MODULE or self.busy:
-            return None
-        self.busy = True
-        try:
-            spec: Any = importlib.util.find_spec(name)
-        finally:
-            self.busy = False
-        run = spec and spec.loader.exec_module
-
-        def run_and_register(module: ModuleType) -> None:
-            run(module)
-            if module.__name__ == _MODULE:  # a loader may serve several
-                _register(module)
-
-        if spec is not None:
-            spec.loader.exec_module = run_and_register
-        return spec
-
-
-def install() -> None:
-    """Now if it has been imported, and else then."""
-    if _MODULE in sys.modules:
-        _register(sys.modules[_MODULE])
-    else:
-        sys.meta_path.insert(0, _Watcher())  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.backend import kernels
+from jaxde.backend import compile, kernels
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.protocol import Context
 from jaxde.numerics.random import Stream, next_key
@@ -19,12 +19,17 @@ ROOT = Path(__file__).parents[1]
 BOX = [(-5, 5)] * 2
 
 DE = jaxde.algorithms.get("de", population=30)
-needs_kernels = pytest.mark.skipif(not kernels.fastest(2).fused, reason="no kernels")
+needs_kernels = pytest.mark.skipif(not kernels.AVAILABLE, reason="no kernels")
 
 
 def solve(fun, bounds=BOX, max_evals=3000, **options):
     """With one algorithm and size, so that tests share compiled programs."""
     return jaxde.minimize(fun, bounds, **{"algorithm": DE, "max_evals": max_evals, **options})
+
+
+def forget():
+    """Drop the programs that this process has compiled, as if it were a new one."""
+    compile._built.cache_clear()
 
 
 def sphere(x, centre=1.0):

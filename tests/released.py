@@ -116,21 +116,6 @@ def waste(p):
     return (p["heat"] - 65) ** 2 / 100 + np.log10(p["dose"]) ** 2 + p["layers"] + (p["salt"] != "K")
 
 
-def first_generations(name, dim):
-    """The members after three generations, then the best value and the evaluations."""
-    method = jaxde.algorithms.get(name, population=20)
-    weights = np.linspace(1, 3, dim)
-    found = jaxde.minimize(
-        lambda x: jnp.sum(weights * (x - 1) ** 2),
-        [(-5, 5)] * dim,
-        algorithm=method,
-        max_evals=3000,
-        max_generations=3,
-        seed=7,
-    )
-    return np.append(found.population, [found.fun, found.nfev])
-
-
 def parameters(thing):
-    found = inspect.signature(thing).parameters.values()
+    found = [p for name, p in inspect.signature(thing).parameters.items() if name[0] != "_"]
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]

@@ -1,6 +1,7 @@
 """Imports point down the list in docs/architecture.md, and JAX's internals stay in one folder."""
 
 import ast
+import graphlib
 import importlib
 import re
 
@@ -8,8 +9,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-DOORS = ["fit", "minimize", "pareto", "call", "campaigns", "solver", "request", "jobs"]
-ORDER = ["cli", "study", "compat", *DOORS, "problems", "fitting", "runtime", "storage", "engine"]
+ORDER = ["cli", "study", "compat", "api", "problems", "fitting", "runtime", "storage", "engine"]
 ORDER += [
     "planning",
     "evaluate",
@@ -23,6 +23,10 @@ ORDER += [
 ]
 SOURCES = [path for path in (ROOT / "jaxde").rglob("*.py") if not path.name.startswith("_")]
 SOURCES += (ROOT / "jaxde").glob("*/**/__init__.py")
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in SOURCES
+}
 INTERNALS = (
     r"jax\.(_src|experimental|extend|interpreters|core)\b|jaxlib\.|__version_info__|\bxla_\w"
     r"|\.(eqns|invars|outvars|primitive)\b|contextvars"
@@ -47,7 +51,7 @@ def imported(source):
 
 
 def test_a_reexport_is_followed():
-    assert set(imported("from jaxde.request import Job")) == {"request", "engine"}
+    assert set(imported("from jaxde.api.setup import Job")) == {"api", "engine"}
 
 
 @pytest.mark.parametrize("own", ORDER)
@@ -59,6 +63,26 @@ def test_imports_point_down(own):
     assert paths
     for path in paths:
         assert set(imported(path.read_text(encoding="utf-8"))) <= allowed, path
+
+
+def run_time_imports(tree):
+    """The modules that a file imports when it or its functions run."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield from run_time_imports(node)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {
+        name: set(run_time_imports(ast.parse(path.read_text(encoding="utf-8")))) & MODULES.keys()
+        for name, path in MODULES.items()
+    }
+    assert "jaxde.api.campaigns.asynchronous" in imports["jaxde.api.call"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_every_layer_is_listed():

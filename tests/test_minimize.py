@@ -296,3 +296,17 @@ def test_every_strategy_of_de_finds_a_minimum():
     for strategy in "rand/2/exp", "best/2/bin", "randrl/1/exp", "current-to-rand/1":
         method = jaxde.algorithms.get("DE", strategy=strategy, F=0.7, repair="reflect")
         assert minimize(sphere, BOX, algorithm=method).fun < 1e-10
+
+
+def test_in_a_thread_that_outlives_the_main_one():
+    code = """if True:
+        import threading, jaxde
+        def search():
+            threading.main_thread().join()
+            method = jaxde.algorithms.get("de", population=30)
+            for fun in lambda x: ((x - 1.0) ** 2).sum(), jaxde.host(lambda x: x @ x):
+                print(jaxde.minimize(fun, [(-5, 5)] * 2, algorithm=method, runs=3).fun.max() < 1e-9)
+        threading.Thread(target=search).start()
+    """
+    done = python("-c", code, env={"JAX_ENABLE_X64": "1"})
+    assert done.stdout.split() == ["True", "True"], done.stderr

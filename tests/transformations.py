@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 import jaxde
-from jaxde.runtime import compilation
+from jaxde.backend import compile
 from tests.helpers import python
 
 INPUTS = "seed", "args", "bounds", "x0", "target", "parameters"
@@ -131,13 +131,13 @@ def program(case):
 
 def outcome(seed):
     """A number or an error, and whether jaxde compiled a program itself, which kernels need."""
-    case, before = drawn(seed), compilation._recalled.cache_info()
+    case, before = drawn(seed), compile._built.cache_info()
     with jax.enable_x64(case["x64"]):
         try:
             found = float(program(case)(jnp.asarray(0.4, float)))
         except Exception as error:
             found = f"{type(error).__name__}: {str(error)[:200]}"
-    return found, compilation._recalled.cache_info() != before
+    return found, compile._built.cache_info() != before
 
 
 def outcomes(seeds, kernels, env):

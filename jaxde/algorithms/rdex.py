@@ -67,9 +67,9 @@ class RDEx(LSRTDE):
             return jnp.minimum(b - jnp.sqrt(b**2 - mass), among - 1).astype(jnp.int32)
 
         elite = jnp.maximum(2, jnp.floor(0.17 * size * (1 - ctx.progress / 2))).astype(jnp.int32)
-        pbest = redrawn(rng, lambda count: rank(count, elite), target, size=elite)
-        r1 = redrawn(rng, lambda count: rank(count, size), pbest, size=size, order=order)
-        r2 = redrawn(rng, lambda count: rank(count, size), pbest, r1, size=size)
+        pbest = redrawn(lambda count: rank(count, elite), target, size=elite)
+        r1 = redrawn(lambda count: rank(count, size), pbest, size=size, order=order)
+        r2 = redrawn(lambda count: rank(count, size), pbest, r1, size=size)
         slots = jnp.pad(state.memory.slots, ((0, 1), (0, 0)), constant_values=0.9)
         centre, mean = state.memory._replace(slots=slots).recall(rng, n)
         return [pbest, r1, r2, draw_f(rng, n, centre), draw_cr(rng, n, mean)]

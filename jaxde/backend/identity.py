@@ -7,6 +7,7 @@ import functools
 import hashlib
 import re
 import types
+import uuid
 import weakref
 from collections.abc import Container
 from typing import Any, NamedTuple
@@ -14,8 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde.backend.fallback import or_plain
-from jaxde.backend.jaxprs import ClosedJaxpr, Jaxpr, Literal, equations
+from jaxde.backend.jaxprs import ClosedJaxpr, Jaxpr, Literal, constants_in, equations
 from jaxde.backend.tracing import eagerly, is_traced
 
 _nested: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -78,7 +78,7 @@ def of_value(value: Any) -> Any:
         if value not in _nested:
             constants = tuple(map(_of_array, getattr(value, "consts", ())))
             _nested[value] = (
-                _of_jaxpr(value.jaxpr if isinstance(value, ClosedJaxpr) else value),
+                of_jaxpr(value.jaxpr if isinstance(value, ClosedJaxpr) else value),
                 constants,
             )
         return _nested[value]
@@ -103,7 +103,8 @@ def of_value(value: Any) -> Any:
     return type(value), value
 
 
-def _of_jaxpr(jaxpr: Jaxpr, lifted: Container[tuple[int, int]] = ()) -> Any:
+def of_jaxpr(jaxpr: Jaxpr, lifted: Container[tuple[int, int]] = ()) -> Any:
+    """A jaxpr's equations and their wiring, without the literals at the ``lifted`` places."""
     number = {var: index for index, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Any] = [tuple([var.aval for var in number]), len(jaxpr.constvars)]
 
@@ -126,9 +127,21 @@ def _of_jaxpr(jaxpr: Jaxpr, lifted: Container[tuple[int, int]] = ()) -> Any:
     return (*parts, *(read(atom, (-1, i)) for i, atom in enumerate(jaxpr.outvars)))
 
 
-def of_program(jaxpr: Jaxpr, lifted: Container[tuple[int, int]]) -> object:
-    """Its equations and their wiring. ``lifted`` holds the places of literals to disregard."""
-    return or_plain("shared programs", lambda: _of_jaxpr(jaxpr, lifted), lambda: Same(jaxpr))
+class Signature:
+    """A closed jaxpr as a key: equal to that of any trace that computes the same."""
+
+    def __init__(self, value: object) -> None:
+        self._value = of_value(value)
+        self._hash = hash(self._value)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Signature) and self._value == other._value)
+
+    def __reduce__(self) -> Any:  # it holds JAX's own objects. A copy equals no other trace's
+        return Signature, (uuid.uuid4().hex,)
 
 
 class Portrait(NamedTuple):
@@ -149,13 +162,8 @@ class Portrait(NamedTuple):
             for operand, atom in enumerate(equation.invars):
                 if isinstance(atom, Literal) and (places.get(id(equation)), operand) not in lifted:
                     numbers.append(atom.val)
-            for param in jax.tree.leaves(list(equation.params.values()), is_leaf=_is_no_sequence):
-                numbers += getattr(param, "consts", ())
+            numbers += constants_in(equation)
         floats, addresses = r"(?<= )[-+.\w]+(?=:(b?f|c)\d+\[\])", " at 0x[0-9a-f]+"
         form = re.sub(f"{floats}|{addresses}", "", str(jaxpr))
         hides = any(isinstance(a, jax.Array) or np.ndim(a) for a in numbers)
         return cls(form, numbers, hides, calls_back)
-
-
-def _is_no_sequence(node: object) -> bool:
-    return not isinstance(node, tuple | list)

@@ -1,28 +1,18 @@
 """Looking into JAX's traced programs, and running them with changes."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-
-from jaxde.backend.fallback import or_plain
-
-try:  # `jax.extend` offers the same objects, but takes longer to import than all of jaxde
-    from jax._src.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-except ImportError:
-    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-
-try:
-    from jax._src.source_info_util import user_context
-except ImportError:  # an error then points to our line, and not to the user's
-    user_context = contextlib.nullcontext  # type: ignore[assignment, misc]
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.source_info_util import user_context
 
 __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Var", "jaxprs_in_params"]
 
-SHORT_SUM = 4096  # terms
+_SHORT_SUM = 4096  # terms
+_TABLE = 64  # entries, up to which an array counts as part of a formula, like a Butcher tableau
 
 # Given an equation's number, the equation and its inputs, a rule gives the outputs.
 Rule = Callable[[int, JaxprEqn, list[Any]], Sequence[Any]]
@@ -38,7 +28,7 @@ def equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[JaxprEqn, float]
 
 
 def length(jaxpr: Any) -> int:
-    """How many those are."""
+    """The number of equations, nested ones too."""
     return sum(1 for _ in equations(jaxpr))
 
 
@@ -63,7 +53,23 @@ def _terms(equation: Any) -> int:
 
 def has_long_sums(jaxpr: Any) -> bool:
     """Whether one of its sums needs pairwise summation to stay accurate."""
-    return any(_terms(equation) > SHORT_SUM for equation, _ in equations(jaxpr))
+    return any(_terms(equation) > _SHORT_SUM for equation, _ in equations(jaxpr))
+
+
+def constants_in(equation: JaxprEqn) -> Iterator[Any]:
+    """The arrays that are built into its inner jaxprs, such as that of a ``jit``."""
+    for param in equation.params.values():
+        for part in param if isinstance(param, tuple | list) else [param]:
+            yield from getattr(part, "consts", ())
+
+
+def holds_data(jaxpr: Any) -> bool:
+    """Whether compiling it would build in an array that is too large for part of a formula."""
+    arrays = [*getattr(jaxpr, "consts", ())]
+    for equation, _ in equations(jaxpr):
+        arrays += constants_in(equation)
+        arrays += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+    return any(getattr(array, "size", 0) > _TABLE for array in arrays)
 
 
 def names_devices(equation: JaxprEqn) -> bool:
@@ -114,20 +120,4 @@ class Interpreter:
 def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     """Run a jaxpr as it is, by JAX's own interpreter."""
     consts, args = inputs[: len(jaxpr.constvars)], inputs[len(jaxpr.constvars) :]
-    if hasattr(jax.core, "eval_jaxpr"):
-        return jax.core.eval_jaxpr(jaxpr, consts, *args)
-    from jax.extend.core import jaxpr_as_fun
-
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*args)
-
-
-@functools.cache
-def can_interpret() -> bool:
-    """Whether ``bind`` works with this JAX."""
-
-    def tried() -> bool:
-        jaxpr = jax.make_jaxpr(jax.lax.neg)(1.0).jaxpr
-        jax.make_jaxpr(lambda a: Interpreter(jaxpr, [a]).run(lambda _, *rest: bind(*rest)))(1.0)
-        return True
-
-    return or_plain("the interpreter of jaxprs", tried, lambda: False)
+    return jax.core.eval_jaxpr(jaxpr, consts, *args)

@@ -4,10 +4,12 @@ XLA launches each operation of a generation apart, which costs more than they do
 as one kernel if the call bears an attribute that it does not document. That emitter ends the
 process on what it does not expect, such as a parameter that nothing uses. In a user's program we
 can know neither what XLA will fold into a kernel nor with which options, so kernels appear only in
-programs that ``compiler.py`` compiles.
+programs that ``compile.py`` compiles.
 
 From JAX 0.12 on, XLA itself makes a kernel of any loop that holds no sort or library call. On an
-untested JAX, or with JAXDE_KERNELS=0, our kernels are such loops, and bear no attribute.
+untested JAX, or with JAXDE_KERNELS=0, our kernels are such loops, and bear no attribute. A user's
+program does not get those either: it would take over twice as long to compile. Earlier versions of
+XLA fuse only tiny loops, whatever their options.
 """
 
 import functools
@@ -21,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from jaxde.backend import jaxprs, layout
@@ -31,22 +34,18 @@ from jaxde.backend.jaxprs import (
     JaxprEqn,
     Var,
     extent,
-    length,
 )
-from jaxde.backend.layout import Layout
 from jaxde.backend.tracing import staged
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# A failure would be an abort, which cannot be caught. So only tested versions are admitted.
-AVAILABLE = (
-    jax.__version_info__ < (0, 13) and layout.IS_KEYED and os.environ.get("JAXDE_KERNELS") != "0"
-)
-_FUSES_LOOPS = jax.__version_info__ >= (0, 12) and layout.IS_KEYED  # of any size, unasked
+# A failure would be an abort, which cannot be caught. So only tested versions get the attribute:
+# before you admit another, run the generated programs of tests/transformations.py on it.
+MARKED = jax.__version_info__ < (0, 13) and os.environ.get("JAXDE_KERNELS") != "0"
+AVAILABLE = MARKED or jax.__version_info__ >= (0, 12)
 
 _LARGEST = 2**17  # entries; beyond this, threads pay
-_LONGEST = 300  # operations. Longer branches may be compiled side by side
 _SHORTEST = 4  # operations that are worth a kernel
 _PLAIN = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
@@ -62,19 +61,6 @@ _PLAIN = frozenset(
 _known: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
-def fastest(dim: int) -> Layout:
-    """For a run on a CPU, in a program of our own."""
-    unmarked = _FUSES_LOOPS and not AVAILABLE
-    return Layout.for_cpu(dim, fused=AVAILABLE or unmarked)._replace(unmarked=unmarked)
-
-
-def _marked(value: Any = None, **attributes: str) -> Any:
-    """The value, with a mark on its call; or a context that marks all, which is traced sooner."""
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    return set_xla_metadata(value, inlineable="false", **attributes)
-
-
 @staged
 @jax.jit
 def _same(value: object) -> Any:
@@ -84,8 +70,8 @@ def _same(value: object) -> Any:
 def opaque(value: T) -> T:
     """The same value, through something that XLA cannot see into."""
     now = layout.current()
-    if now.fused and not now.unmarked:
-        with _marked():
+    if now.fused and MARKED:
+        with set_xla_metadata(inlineable="false"):
             return _same(value)
     if not now.tuned:
         return lax.optimization_barrier(value)
@@ -146,7 +132,7 @@ def _as_loop(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
 
 
 def _kernel(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
-    if layout.current().unmarked:
+    if not MARKED:
         return _as_loop(jaxpr, inputs)
 
     def as_kernel(*inputs: Any) -> list[Any]:
@@ -155,7 +141,8 @@ def _kernel(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
         return opaque(_call(jaxpr, opaque(list(inputs))))
 
     # XLA folds a constant operand into the call, and would leave its parameter unused.
-    return _marked(staged(jax.jit(as_kernel))(*opaque(inputs)), xla_cpu_small_call="true")
+    outputs = staged(jax.jit(as_kernel))(*opaque(inputs))
+    return set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
 
 
 class _Trace(NamedTuple):
@@ -187,7 +174,7 @@ class _Trace(NamedTuple):
         return self.outputs.unflatten(_call(jaxpr, [*self.consts, *jax.tree.leaves(value)]))
 
     def in_kernels(self, value: object) -> Any:
-        """The same, with each stretch of plain equations that is worth it as one kernel."""
+        """The outputs, with each stretch of plain equations that is worth it as one kernel."""
         run = Interpreter(self.jaxpr, (*self.consts, *jax.tree.leaves(value)))
         grouped = itertools.groupby(self.jaxpr.eqns, _is_plain)
         stretches = [(plain, list(eqns)) for plain, eqns in grouped]
@@ -225,7 +212,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     if not trace.is_plain:
         return jax.lax.while_loop(going, trace.in_kernels, state)
     loop = functools.partial(jax.lax.while_loop, going, trace.as_it_is)
-    if layout.current().unmarked:
+    if not MARKED:
         return loop(state)
     return _Trace.of(loop, state).in_kernels(state)
 
@@ -233,13 +220,12 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
 def once(condition: ArrayLike, fun: Callable[[T], T], value: T) -> T:
     """``fun(value)`` if the condition holds. It is a loop, because a ``cond`` copies the value."""
     trace = _Trace.of(fun, value)
-    apart = layout.current().piecewise and length(trace.jaxpr) > _LONGEST
-    tie = lax.optimization_barrier if layout.current().unmarked else opaque
+    tie = opaque if MARKED else lax.optimization_barrier
 
     def body(pair: tuple[Any, T]) -> tuple[Any, T]:
         # Tied to the loop's own flag, or XLA would compute what it can before the loop, always.
         due, consts = tie((pair[0], list(trace.consts)))
         tied = trace._replace(consts=consts)
-        return ~due, (tied.as_it_is if trace.is_plain and not apart else tied.in_kernels)(pair[1])
+        return ~due, (tied.as_it_is if trace.is_plain else tied.in_kernels)(pair[1])
 
     return staged(jax.lax.while_loop)(lambda pair: pair[0], body, (condition, value))[1]

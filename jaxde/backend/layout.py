@@ -6,9 +6,9 @@ so a function with a ``jit`` of its own gets one trace for each layout.
 """
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -21,58 +21,55 @@ T = TypeVar("T")
 _WORTH_TUNING = 10  # variables; with fewer, a run is over before the longer compilation pays
 
 
-class Layout(NamedTuple):
-    """With no flag set, the code is right on every platform and under every transformation."""
+class Layout(enum.Enum):
+    """Algorithms and operators do not ask which one is in force. They call ``numerics``."""
 
-    lock_step: bool = False  # for accelerators: no branch, and no barrier, since each is a launch
-    cpu: bool = False  # one run on a CPU, which gains from both
-    tuned: bool = False  # such a run is worth a longer compilation
-    fused: bool = False  # and is made of kernels
-    unmarked: bool = False  # which are loops that XLA fuses by itself, and need no attribute
-    stepwise: bool = False  # a call takes one step, and costs more than moving its data does
-    piecewise: bool = False  # long branches are kernels of their own, which compile side by side
+    PORTABLE = enum.auto()  # right on every platform, and under every transformation
+    LOCK_STEP = enum.auto()  # for accelerators: no branch and no barrier, since each is a launch
+    CPU = enum.auto()  # one run on a CPU, which gains from both
+    TUNED_CPU = enum.auto()  # the same, where a longer compilation pays
+    KERNELS = enum.auto()  # CPU, fused into kernels; only in programs that we compile ourselves
+    TUNED_KERNELS = enum.auto()
 
     @classmethod
     def for_cpu(cls, dim: int, fused: bool = False) -> "Layout":
-        """That of a loop over so many variables."""
-        return cls(cpu=True, tuned=dim >= _WORTH_TUNING, fused=fused)
+        """The layout of one run on a CPU with so many variables."""
+        if dim >= _WORTH_TUNING:
+            return cls.TUNED_KERNELS if fused else cls.TUNED_CPU
+        return cls.KERNELS if fused else cls.CPU
+
+    @property
+    def lock_step(self) -> bool:
+        """Whether it is for runs side by side on an accelerator."""
+        return self is Layout.LOCK_STEP
+
+    @property
+    def cpu(self) -> bool:
+        """Whether it is for one run on a CPU."""
+        return self not in (Layout.PORTABLE, Layout.LOCK_STEP)
+
+    @property
+    def tuned(self) -> bool:
+        """Whether it takes the faster of two ways, even if that compiles more slowly."""
+        return self in (Layout.TUNED_CPU, Layout.TUNED_KERNELS)
+
+    @property
+    def fused(self) -> bool:
+        """Whether it is made of kernels."""
+        return self in (Layout.KERNELS, Layout.TUNED_KERNELS)
 
 
-PORTABLE, LOCK_STEP = Layout(), Layout(lock_step=True)
-
-
-class _Unkeyed(threading.local):
-    """For a JAX whose caches cannot tell layouts apart. It keeps to those that run anywhere."""
-
-    value = PORTABLE
-
-    @contextlib.contextmanager
-    def __call__(self, layout: Layout) -> Iterator[None]:
-        before, self.value = self.value, PORTABLE if layout.cpu else layout
-        try:
-            yield
-        finally:
-            self.value = before
-
-
-IS_KEYED = hasattr(jax, "make_user_context")
-_setting: Any = jax.make_user_context(PORTABLE) if IS_KEYED else _Unkeyed()
-_label: Any = jax.make_user_context(None) if IS_KEYED else contextlib.nullcontext
+_in_force: Any = jax.make_user_context(Layout.PORTABLE)
 
 
 def current() -> Layout:
     """The layout in force."""
-    return _setting.value
+    return _in_force.value
 
 
 def using(layout: Layout) -> contextlib.AbstractContextManager[None]:
-    """Put one in force."""
-    return _setting(layout)
-
-
-def afresh(label: str) -> contextlib.AbstractContextManager[None]:
-    """No trace from outside serves in here. It could hold a global's earlier value."""
-    return _label(label)
+    """A context in which this layout is in force."""
+    return _in_force(layout)
 
 
 def known_platform() -> str | None:

@@ -13,11 +13,7 @@ from jaxde.backend.tracing import is_traced
 
 def varying(tree: object) -> frozenset[str]:
     """The axes of a ``shard_map`` along which some leaf differs between devices."""
-
-    def axes(kind: Any) -> frozenset[str]:
-        return kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", frozenset())
-
-    return frozenset().union(*(axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
+    return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))
 
 
 def everywhere() -> Any:

@@ -4,6 +4,9 @@ import os
 import sys
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
+
 T = TypeVar("T")
 
 _forked_from_jax = False
@@ -28,11 +31,21 @@ def refuse_fork() -> None:
         )
 
 
-def gathered(tree: T) -> T:
-    """The rows of all processes, in their order."""
+def own_share(runs: int | None) -> range:
+    """The runs of this process. All shares are equally long, so the last may overshoot."""
+    if runs is None:
+        return range(1)
+    share = -(-runs // jax.process_count())
+    return range(jax.process_index() * share, (jax.process_index() + 1) * share)
+
+
+def gathered(tree: T, runs: int | None) -> T:
+    """The rows of all so many runs, given those of this process's share."""
+    if runs is None or jax.process_count() == 1:
+        return tree
     from jax.experimental.multihost_utils import process_allgather
 
-    return process_allgather(tree, tiled=True)
+    return jax.tree.map(lambda a: np.asarray(a)[:runs], process_allgather(tree, tiled=True))
 
 
 def broadcast(array: Any) -> Any:

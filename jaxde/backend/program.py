@@ -1,89 +1,43 @@
-"""A traced function apart from its data. Equal programs are one object, and share compiled code."""
+"""A user's traced function, apart from its data."""
 
-import collections
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxde.backend import identity, lasting
+from jaxde.backend import identity
 from jaxde.backend.jaxprs import (
-    SHORT_SUM,
-    ClosedJaxpr,
     Interpreter,
-    Jaxpr,
     JaxprEqn,
-    Literal,
     bind,
-    can_interpret,
     equations,
     evaluate,
     extent,
-    has_long_sums,
+    holds_data,
     names_devices,
     primitives_of,
 )
+from jaxde.backend.literals import Place, is_divisor
 from jaxde.backend.substitution import SLOW
 
-_MOST_LITERALS = 256  # beyond this a program is an unrolled loop, which constants keep small
-_KEPT = 128
-
-Place = tuple[int, int]  # of an equation, and of one of its inputs
 Transform = Callable[[Callable[..., Array]], Callable[..., Any]]
-
-_programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def _is_division(equation: JaxprEqn, operand: int) -> bool:
-    return equation.primitive.name == "div" and operand == 1
-
-
-def _literals(jaxpr: Jaxpr) -> dict[Place, Any]:
-    """The float literals, such as a number that a lambda closes over, which become data."""
-    # XLA turns a power with a constant exponent into products and roots.
-    exponents = {id(e.invars[1]) for e in jaxpr.eqns if e.primitive.name == "pow"}
-    found = {}
-    for index, equation in enumerate(jaxpr.eqns):
-        for operand, atom in enumerate(equation.invars):
-            kind: Any = atom.aval
-            if not isinstance(atom, Literal) or kind.shape or kind.dtype.kind != "f":
-                continue
-            if id(atom) in exponents or any(id(v) in exponents for v in equation.outvars):
-                continue
-            value = kind.dtype.type(atom.val)
-            if _is_division(equation, operand):  # as XLA does for a constant divisor
-                if not np.finfo(value.dtype).tiny <= abs(value) <= 1 / np.finfo(value.dtype).tiny:
-                    continue
-                value = 1 / value
-            found[index, operand] = value
-    return found if len(found) <= _MOST_LITERALS else {}
-
-
-def _by_type(literals: dict[Place, Any]) -> list[dict[Place, Any]]:
-    groups: dict[Any, dict[Place, Any]] = {}
-    for place, value in literals.items():
-        groups.setdefault(value.dtype, {})[place] = value
-    return list(groups.values())
 
 
 def _is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _untyped(value: Any) -> Any:
+def untyped(value: Any) -> Any:
     """The words of a random key. Anything else stays as it is."""
     return jax.random.key_data(value) if _is_key(value) else value
 
 
 def _typed(value: Any, var: Any) -> Any:
-    """The reverse of ``_untyped``, for the value of this variable."""
+    """The reverse of ``untyped``, for the value of this variable."""
     return jax.random.wrap_key_data(value, dtype=var.aval.dtype) if _is_key(var.aval) else value
 
 
@@ -110,8 +64,7 @@ class Program:
         found = list(equations(jaxpr))
         self.work = sum(extent(equation) * repeats for equation, repeats in found)
         self.peak = max((extent(equation, equation.outvars) for equation, _ in found), default=0)
-        self._largest = max((extent(equation) for equation, _ in found), default=0)
-        self._lasting: dict[bool, str | None] = {}
+        self._holds_data: dict[bool, bool] = {}
         self._names = {equation.primitive.name for equation, _ in found}
         self.has_slow_functions = not self._names.isdisjoint(SLOW)
         self.has_own_rules = any(map(identity.has_rules, self._names))
@@ -139,7 +92,7 @@ class Program:
 
         def rule(index: int, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
             inputs = [lifted.get((index, i), value) for i, value in enumerate(inputs)]
-            inverted = (index, 1) in lifted and _is_division(equation, 1)
+            inverted = (index, 1) in lifted and is_divisor(equation, 1)
             return [jax.lax.mul(*inputs)] if inverted else bind(equation, inputs)
 
         outputs = Interpreter(jaxpr, inputs).run(rule) if lifted else evaluate(jaxpr, inputs)
@@ -157,7 +110,7 @@ class Program:
             return rows.astype(x.dtype).sum()
 
         data = [kind(var.aval) for var in self._data_vars]
-        data = [jax.eval_shape(_untyped, a) if _is_key(a) else a for a in data]
+        data = [jax.eval_shape(untyped, a) if _is_key(a) else a for a in data]
         for places in self.places:
             index, operand = places[0]
             data.append(kind(jaxpr.eqns[index].invars[operand].aval, len(places)))
@@ -173,7 +126,6 @@ class Program:
 
     def rules(self, derivatives: bool) -> object:
         """What the user's own rules make of a batch, and perhaps of its derivative along x."""
-
         found = derivatives and (self._gradient or self._traced(_forward))
         return identity.of_value(found or self._traced(lambda total: total))
 
@@ -182,33 +134,19 @@ class Program:
         """Whether it only computes: it calls nothing back, and runs on any device."""
         return not (self.has_effects or self.names_devices or self.explicit_axes)
 
-    def has_long_sums(self, derivatives: bool) -> bool:
-        """Whether it, or perhaps its gradient, needs pairwise summation."""
-        if self._largest <= SHORT_SUM:
-            return False
-        return has_long_sums((derivatives and self._gradient) or self.jaxpr)
-
-    def lasting_name(self, derivatives: bool) -> str | None:
-        """What any process knows it by; None if its compiled code must not be stored."""
-        if derivatives not in self._lasting:
-            self._lasting[derivatives] = self._named(derivatives)
-        return self._lasting[derivatives]
-
-    def _named(self, derivatives: bool) -> str | None:
-        lifted = {place for some in self.places for place in some}
-        if not self.is_self_contained:
-            return None
-        if "custom_vmap_call" in self._names or lasting.holds_data(self.jaxpr, lifted):
-            return None
-        whole = (derivatives and self._gradient) or self._traced(lambda total: total)
-        if whole is None or (self.has_own_rules and lasting.holds_data(whole)):
-            return None
-        code = lasting.code_of(whole)
-        return code and f"{self.portrait.form} {self.places} {self.keyed} {code}"
+    def holds_data(self, derivatives: bool) -> bool:
+        """Whether an array of the user's is built into it, or perhaps into its derivative."""
+        if derivatives not in self._holds_data:
+            # A rule for derivatives may close over an array that the function itself never reads.
+            whole = (
+                derivatives and self.has_own_rules and (self._gradient or self._traced(_forward))
+            )
+            self._holds_data[derivatives] = holds_data(whole or self.jaxpr)
+        return self._holds_data[derivatives]
 
     @functools.cached_property
     def portrait(self) -> identity.Portrait:
-        """All of it but its data."""
+        """The program in a form that a checkpoint can keep."""
         return identity.Portrait.of(self.jaxpr, {place for some in self.places for place in some})
 
     @functools.cached_property
@@ -222,33 +160,3 @@ _SMOOTH = frozenset(
     """abs add broadcast_in_dim concatenate convert_element_type cos div dot_general exp integer_pow
     jit log max min mul neg pow reduce_sum reshape sin slice sqrt square squeeze sub tanh""".split()  # noqa: SIM905
 )
-
-
-def _remembered(key: object, make: Callable[[], Program]) -> Program:
-    with _lock:
-        program = _programs[key] = _programs.pop(key) if key in _programs else make()
-        if len(_programs) > _KEPT:
-            _programs.popitem(last=False)
-    return program
-
-
-def separated(
-    closed: ClosedJaxpr, inputs: list[Any], keyed: bool, derivatives: bool
-) -> tuple[Program, Program, list[Any]]:
-    """The shared program of a closed jaxpr, one with this trace's own rules, and their data."""
-    # From JAX 0.11 on a jaxpr holds its constants. While one lives, JAX gives that same copy of a
-    # NumPy array to later traces, whatever has become of the array or of x64.
-    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
-    literals = _literals(jaxpr) if can_interpret() else {}
-    groups = _by_type(literals)
-    key = identity.of_program(jaxpr, literals), keyed
-
-    def make() -> Program:
-        return Program(jaxpr, [list(group) for group in groups], keyed)
-
-    program = own = _remembered(key, make)
-    if program.has_own_rules:
-        own = program if program.jaxpr is jaxpr else make()
-        program = _remembered((key, derivatives, own.rules(derivatives)), lambda: own)
-    numbers = [np.array(list(group.values())) for group in groups]
-    return program, own, [*map(_untyped, (*closed.consts, *inputs)), *numbers]

@@ -34,11 +34,8 @@ class Settings(NamedTuple):
 
     @classmethod
     def current(cls) -> Self:
-        """Those of this thread."""
-        try:
-            return cls._of(_read(jax.config))
-        except AttributeError:
-            return cls._of(tuple([getattr(jax.config, name, usual) for name, usual in _USUAL]))
+        """The settings of this thread."""
+        return cls._of(_read(jax.config))
 
     @classmethod
     @functools.cache  # this runs several times for each batch of a host function
@@ -65,9 +62,7 @@ class Settings(NamedTuple):
         return contexts[0] if len(contexts) == 1 else _all_of(contexts)
 
 
-# A setting that this JAX lacks keeps its usual value.
-_USUAL = [(f"jax_{name}", value) for name, value in Settings()._asdict().items()]
-_read = operator.attrgetter(*dict(_USUAL))
+_read = operator.attrgetter(*(f"jax_{name}" for name in Settings._fields))
 
 
 @contextlib.contextmanager
@@ -81,7 +76,7 @@ def _all_of(contexts: list[Any]) -> Iterator[None]:
 @functools.cache
 def _changes(old: Settings, new: Settings) -> list[tuple[str, Any]]:
     triples = zip(new._fields, old, new, strict=True)
-    return [(name, b) for name, a, b in triples if a != b and hasattr(jax, name)]
+    return [(name, b) for name, a, b in triples if a != b]
 
 
 @contextlib.contextmanager

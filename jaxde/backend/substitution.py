@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend import jaxprs
-from jaxde.backend.fallback import or_plain
 from jaxde.backend.jaxprs import ClosedJaxpr, Interpreter, Jaxpr, JaxprEqn, Literal, bind, extent
 
 # In float64 on a CPU these are scalar calls. From JAX 0.12 on, XLA vectorises all but the power.
@@ -67,12 +66,6 @@ def substituted(
         return after_sum(outputs) if name.startswith("reduce_") else outputs
 
     closed, leaves = jax.make_jaxpr(fun)(*args), jax.tree.leaves(args)
-
-    def plain() -> Array:
-        return jaxprs.evaluate(closed.jaxpr, [*closed.consts, *leaves])[0]
-
-    def clever() -> Array:
-        worth = jaxprs.can_interpret() and 0 < _count(closed.jaxpr) <= _MOST
-        return run(closed.jaxpr, closed.consts, *leaves)[0] if worth else plain()
-
-    return or_plain("vectorised elementary functions", clever, plain)
+    if 0 < _count(closed.jaxpr) <= _MOST:
+        return run(closed.jaxpr, closed.consts, *leaves)[0]
+    return jaxprs.evaluate(closed.jaxpr, [*closed.consts, *leaves])[0]

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_label: Any = jax.make_user_context(None)
 
 
 def is_traced(tree: object) -> bool:
@@ -27,7 +29,15 @@ def is_transformed(tree: object) -> bool:
 
 def eagerly() -> contextlib.AbstractContextManager[Any]:
     """A context in which constants are computed at once, even inside ``jit``."""
-    return getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)()
+    return jax.core.eval_context()
+
+
+def apart(label: Hashable) -> contextlib.AbstractContextManager[None]:
+    """A context that shares JAX's cached traces only with those of an equal label.
+
+    JAX knows a loop's body or a ``jit`` by its function object, and misses a change of its globals.
+    """
+    return _label(label)
 
 
 def is_caused_by_tracer(error: BaseException | None) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxde
-from jaxde.storage import cache
+from jaxde.backend import cache
 
 
 def list_names(options: Namespace) -> int:

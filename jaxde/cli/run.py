@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 import jaxde
-from jaxde.call import solve
+from jaxde.api.call import solve
+from jaxde.api.options import Options
+from jaxde.api.setup import is_traceable
 from jaxde.cli.objectives import load_function, parse_bounds
 from jaxde.core import checks
 from jaxde.evaluate.host.function import Host
-from jaxde.request import is_traceable
-from jaxde.runtime.driver import Watch
-from jaxde.runtime.progress import progress_bar
-from jaxde.storage import files
+from jaxde.runtime.watch import Costs
 from jaxde.variables.bounds import make_domain
 
 
@@ -100,28 +99,17 @@ def run(options: Namespace) -> int:
     """Minimise one problem. Exits with 1 if no run found a finite, feasible point."""
     if options.max_time is not None:
         checks.within("--max-time", options.max_time, 0)
-    algorithm = configured(options.algorithm, options.set)
-    stops = {k: vars(options)[k] for k in ("max_evals", "max_generations", "target", "tol")}
+    names = "max_evals max_generations target tol max_time checkpoint seed runs".split()  # noqa: SIM905
+    algorithm, costs, interrupted = configured(options.algorithm, options.set), Costs(), False
+    chosen = Options(algorithm=algorithm, progress=True, **{k: vars(options)[k] for k in names})
     with contextlib.redirect_stdout(sys.stderr):  # the objective may print
-        path = options.checkpoint and files.resolved(options.checkpoint)
-        watch = Watch(max_time=options.max_time, checkpoint=path)
         fun, bounds = _objective(options)
         try:
-            with progress_bar(algorithm.name) as watch.report:
-                result: Any = solve(
-                    fun,
-                    bounds,
-                    watch,
-                    algorithm=algorithm,
-                    seed=options.seed,
-                    runs=options.runs,
-                    **stops,
-                )
-        except KeyboardInterrupt:
-            if watch.partial is None or not np.any(watch.partial.nfev):
+            result = solve(fun, bounds, chosen, for_user=False, costs=costs)
+        except KeyboardInterrupt as interrupt:
+            if (so_far := getattr(interrupt, "result", None)) is None or not np.any(so_far.nfev):
                 raise
-            begun = watch.partial.nfev > 0
-            result = jax.tree.map(lambda a: a[begun], watch.partial)
+            result, interrupted = jax.tree.map(lambda a: a[so_far.nfev > 0], so_far), True
 
     built_in = isinstance(fun, jaxde.problems.Problem)
     facts = {
@@ -130,11 +118,11 @@ def run(options: Namespace) -> int:
         "dim": result.x.shape[-1],
         "seed": options.seed,
         "dtype": str(result.x.dtype),
-        "device": _described(watch.devices),
-        "compile_seconds": watch.compile_seconds,
-        "run_seconds": watch.run_seconds,
+        "device": _described(costs.devices),
+        "compile_seconds": costs.compile_seconds,
+        "run_seconds": costs.run_seconds,
         "note": fun.note if built_in else "",
     }
     quantity = "error" if built_in else "value"
     print(_as_json(facts, result) if options.json else _as_text(facts, result, quantity))
-    return 130 if watch.partial is not None else int(not result.success.any())
+    return 130 if interrupted else int(not result.success.any())

@@ -1,5 +1,6 @@
 """What this machine offers, and refusing a job that cannot fit."""
 
+import concurrent.futures.process  # noqa: F401 (for loky: it fails once the main thread ends)
 import contextlib
 import functools
 import os

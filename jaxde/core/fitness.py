@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxde.core.pytrees import Struct
 from jaxde.numerics import sorting
-from jaxde.numerics.rows import in_vectors, select, take
+from jaxde.numerics.rows import select, take
 
 
 class Fitness(Struct):
@@ -164,7 +164,7 @@ class Population(Struct):
 
     def accept(self, trials: Self, won: Array) -> Self:
         """Put each trial that won in its parent's place."""
-        return select(won, in_vectors(trials, won), self)
+        return select(won, trials, self)
 
     def merge(self, others: Self) -> Self:
         """The best of both populations, sorted, and as many as this one has."""

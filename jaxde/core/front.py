@@ -119,7 +119,7 @@ class Front(Struct):
             if xp is np and not np.isfinite(given).all():
                 raise ValueError(f"{what} must be finite")
             values = xp.where(self.mask[..., None], xp.asarray(self.values, given.dtype), xp.inf)
-            each = xp.vectorize(lambda run: measure(run, given, xp), signature="(n,m)->()")
+            each = xp.vectorize(lambda run: measure(run, given), signature="(n,m)->()")
             return each(values)[()]
 
     def hypervolume(self, reference: Any) -> Any:

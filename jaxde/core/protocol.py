@@ -42,6 +42,15 @@ class Task(NamedTuple):
     width: int | None = None  # the points that the user wants evaluated in each step
     starts: int = 0  # the points of x0
     bounded: bool = True  # some limit may be finite
+    polish: bool = False
+    costly: bool = False  # so the search may spend time to save evaluations
+    free: int = 0  # the variables that their bounds do not fix
+    discrete: tuple[bool, ...] = ()  # of each variable, if the objective is costly
+    unordered: tuple[bool, ...] = ()
+
+    def evaluations(self, members: int) -> int:
+        """The budget in evaluations, if each generation has so many."""
+        return self.max_evals or members * ((self.max_generations or 0) + 1)
 
 
 class Context(NamedTuple):
@@ -132,9 +141,6 @@ def integer(default: int | None, least: int = 1) -> Any:
     return dataclasses.field(default=default, metadata={"least": least})
 
 
-whole = integer  # its released name
-
-
 def choice(default: str, options: Iterable[str]) -> Any:
     """Declare a parameter that is one of some names."""
     return dataclasses.field(default=default, metadata={"options": tuple(options)})
@@ -173,6 +179,7 @@ class Algorithm(Struct):
     uses_gradient: ClassVar[bool] = False
     _ranks_within_batch: ClassVar[bool] = False  # it never compares values of two batches
     _for_fronts: ClassVar[bool] = False  # it takes several objectives, and nothing else
+    _warms_up: ClassVar[bool] = True  # it may spread out a first population that is an earlier one
 
     population: int | None = None
     repair: str = "midpoint"
@@ -310,13 +317,12 @@ def centres(population: Population) -> Array:
     )
 
 
-def describe(algorithm: Struct) -> str:
-    """The name and every parameter, as stored files record them."""
-    parts = []
-    for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
-        value = getattr(algorithm, field.name)
+def describe(algorithm: Struct, **instead: object) -> str:
+    """The name and every parameter, as stored files record them. Some may be given ``instead``."""
+    fields, parts = dataclasses.fields(algorithm), []  # type: ignore[arg-type]
+    for name, value in ({f.name: getattr(algorithm, f.name) for f in fields} | instead).items():
         text = describe(value) if isinstance(value, Struct) else getattr(value, "__name__", value)
-        parts.append(f"{field.name}={text!s}")
+        parts.append(f"{name}={text!s}")
     return f"{getattr(algorithm, 'name', '')}({', '.join(sorted(parts))})"
 
 

@@ -42,7 +42,7 @@ def run_keys(seed: Seed, runs: Array) -> Array:
 
 
 def run_keys_on_host(seed: Seed, runs: np.ndarray) -> np.ndarray:
-    """The same in NumPy, which saves compiling a program."""
+    """``run_keys`` in NumPy, which saves compiling a program."""
     if not (seed.shape and Settings.current().threefry_partitionable):
         return np.asarray(_run_keys(seed, runs.astype(np.uint32)))
     numbers = int(runs[0]) if len(runs) == 1 else runs.astype(np.uint64)

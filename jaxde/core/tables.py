@@ -14,7 +14,7 @@ _ROWS, _VARIABLES = 7, 6  # that are printed
 
 
 def labels(names: tuple[Any, ...] | None, count: int) -> list[str]:
-    """Of the objectives, in a table or a plot."""
+    """The labels of the objectives, in a table or a plot."""
     return [str(name) for name in names or (f"f[{index}]" for index in range(count))]
 
 

@@ -27,7 +27,7 @@ def _chex(rule: str) -> Iterator[Any]:
 
 
 def check_batch(job: Job, batch: Any) -> None:
-    """That of ``ask``."""
+    """Refuse what ``ask`` returned, unless it is a batch of the job's points."""
     if not isinstance(batch, Batch):
         raise TypeError(f"ask must return a jaxde.Batch, not {type(batch).__name__}")
     if not job.is_ours:
@@ -40,7 +40,7 @@ def check_batch(job: Job, batch: Any) -> None:
 
 
 def check_state(job: Job, told: Any, state: Any) -> None:
-    """That of ``tell``."""
+    """Refuse what ``tell`` returned, unless it has the form of the state before."""
     if not job.is_ours:
         with _chex("tell must return a state with the structure and shapes of init's.") as chex:
             chex.assert_trees_all_equal_shapes(told, state)

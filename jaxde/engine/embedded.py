@@ -1,6 +1,7 @@
 """A search as one pure function, inside a program that the user compiles.
 
-Such a program holds only JAX's public operations: see ``backend/kernels.py`` for why.
+Such a program holds only JAX's public operations: see ``backend/kernels.py`` for why. It may be
+lowered for any platform, so it holds the search in two layouts, of which the compiler keeps one.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.backend import layout, meshes
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend.layout import Layout
 from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys
 from jaxde.engine import derivatives, loop, outcome, steps
@@ -36,12 +37,12 @@ def _search(
 
     # On a CPU, runs go one after another, under the user's `vmap` too, unless that may be sharded.
     in_turn = jax.custom_batching.sequential_vmap
-    on_cpu: Callable[..., Result] = in_layout(PORTABLE)
+    on_cpu: Callable[..., Result] = in_layout(Layout.PORTABLE)
     if evaluator.sequential:  # and so it is on any platform
         on_cpu = in_turn(on_cpu)
     elif meshes.is_absent():
         on_cpu = in_turn(in_layout(Layout.for_cpu(job.space.dim)))
-    anywhere = functools.partial(layout.by_platform, platform, on_cpu, in_layout(LOCK_STEP))
+    anywhere = functools.partial(layout.by_platform, platform, on_cpu, in_layout(Layout.LOCK_STEP))
     return meshes.unconstrained(anywhere, *jax.tree.map(lax.stop_gradient, (job, evaluator)), seed)
 
 

@@ -29,7 +29,7 @@ def heights(job: Job) -> set[int]:
 
 @functools.lru_cache(maxsize=64)
 def _heights(structure: Any, kinds: tuple[Any, ...], _: layout.Layout) -> list[int]:
-    @steps.quickly
+    @steps.traced_for_job
     def every_batch(job: Job, state: State) -> list[Array]:
         ctx = context(job, state, "shapes")
         return [phase.ask(state.algorithm, ctx).x for phase in steps.phases(job)[1:] if phase.ask]

@@ -16,7 +16,7 @@ from jaxde.numerics.random import Stream
 
 
 class Job(Struct):
-    """Its numbers are traced, so only a change of structure or shape compiles again."""
+    """All that stays fixed in a run. Only a change of its structure or shapes compiles again."""
 
     algorithm: Algorithm
     space: Space
@@ -32,6 +32,8 @@ class Job(Struct):
     population: bool = static(default=True)  # whether the result holds the members
     warm: bool = static(default=False)  # the first population may be an earlier one
     objectives: int = static(default=0)  # their number, if there are several
+    noisy: bool = static(default=False)
+    code: Any = static(default=None)  # changes with the algorithm's code: see `engine/code.py`
 
     @property
     def is_ours(self) -> bool:
@@ -100,9 +102,6 @@ def context(job: Job, state: State, label: str) -> Context:
 def meets(state: State, value: Array) -> Array:
     """Whether the best point is feasible, and has at most this value."""
     return state.best.fitness.feasible & (state.best.fitness.value <= value)
-
-
-Asked = Ticket  # the name in a pickled state of a `Solver`
 
 
 def carrier(state: State) -> np.dtype:

@@ -151,5 +151,5 @@ KEEPERS = Best(), Witness(), Suspect(), History(), Reached()
 
 
 def keepers(job: Job) -> list[Keeper]:
-    """Those of a job."""
+    """The keepers that a job has."""
     return [keeper for keeper in KEEPERS if keeper.is_wanted(job)]

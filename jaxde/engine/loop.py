@@ -9,15 +9,15 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxde.backend import kernels, layout
+from jaxde.backend.packing import Packing
+from jaxde.backend.placement import RUNS
 from jaxde.core.result import Status
 from jaxde.engine import steps
 from jaxde.engine.job import Job, State, carrier
-from jaxde.engine.packing import Packing
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.numerics.control import BLOCK
 from jaxde.numerics.rows import select
 
-RUNS = "jaxde runs"  # the name of the axis that `vmap` maps, where there is a quota
 _LAUNCHED = 64  # entries, up to which an accelerator updates arrays together, in one launch
 _JOINED = 16  # the same on a CPU
 _FEW = 20  # arrays in a state. With more, a CPU has too many to keep on one thread, joined or not
@@ -26,7 +26,7 @@ Step = Callable[[int, State], State]
 Going = Callable[[State], Array]
 
 
-def until(start: State, quota: Array | None) -> Going:
+def _until(start: State, quota: Array | None) -> Going:
     """Whether a run goes on: to its end, or until it has spent so many more evaluations."""
 
     def going(state: State) -> Array:
@@ -44,7 +44,7 @@ def advance(
     mesh: Mesh | None = None,
 ) -> State:
     """Run from start to end; or from any state until ``quota`` more evaluations are spent."""
-    going, phases = until(state, quota), steps.phases(job)
+    going, phases = _until(state, quota), steps.phases(job)
 
     def step(index: int, state: State) -> State:
         if phases[index].ask is None:
@@ -59,7 +59,7 @@ def advance(
     return _in_turn(len(phases), step, going, state)
 
 
-def run_phase(step: Step, going: Going, state: State, index: int) -> State:
+def _run_phase(step: Step, going: Going, state: State, index: int) -> State:
     """For one run on a CPU. Each phase has a loop of its own, and pays for its own rows alone."""
     now, few = layout.current(), len(jax.tree.leaves(state)) <= _FEW
     loop = kernels.while_loop if now.fused else _packed_loop if now.cpu and few else lax.while_loop
@@ -68,9 +68,9 @@ def run_phase(step: Step, going: Going, state: State, index: int) -> State:
 
 def _in_turn(count: int, step: Step, going: Going, state: State) -> State:
     def sweep(state: State) -> State:
-        return functools.reduce(functools.partial(run_phase, step, going), range(1, count), state)
+        return functools.reduce(functools.partial(_run_phase, step, going), range(1, count), state)
 
-    state = run_phase(step, going, state, 0)
+    state = _run_phase(step, going, state, 0)
     return sweep(state) if count == 2 else lax.while_loop(going, sweep, state)
 
 

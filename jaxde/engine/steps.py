@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.backend.tracing import F, inlined
+from jaxde.backend.tracing import F, apart, inlined
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Phase
 from jaxde.core.result import Status
 from jaxde.core.types import AlgorithmState, Notes
 from jaxde.engine import contract, warm
-from jaxde.engine.job import Asked as Asked  # where release 0.1 had it
 from jaxde.engine.job import Job, State, context, meets
 from jaxde.engine.keepers import KEEPERS, Told, keepers
 from jaxde.evaluate.ticket import Answer, Gradients, Ticket
@@ -27,12 +26,13 @@ from jaxde.operators.repair import repair
 _PLATEAU_GENERATIONS = 100  # how long `tol` waits for a second value to turn up
 
 
-def quickly(transition: F) -> F:
-    """Trace it inlined, unless it runs a user's algorithm."""
+def traced_for_job(transition: F) -> F:
+    """Trace it apart from traces of the algorithm's earlier code, and inlined if that is ours."""
 
     @functools.wraps(transition)
     def wrapped(job: Job, *args: Any, **named: Any) -> Any:
-        return inlined(transition, job.is_ours)(job, *args, **named)
+        with apart(job.code):
+            return inlined(transition, job.is_ours)(job, *args, **named)
 
     return cast(F, wrapped)
 
@@ -59,7 +59,7 @@ def phases(job: Job) -> tuple[Phase, ...]:
 def shapes(job: Job) -> State:
     """The shapes and dtypes of a run's state. The job's leaves may be shapes too."""
 
-    @quickly
+    @traced_for_job
     def example(job: Job) -> State:
         count, word, worst = jnp.zeros_like(job.max_evals), jnp.int32(0), job.worst()
         best, key = Population(job.space.low, worst), jnp.zeros(2, jnp.uint32)
@@ -90,7 +90,7 @@ def initial(form: State, key: Array | np.ndarray, xp: ModuleType = jnp) -> State
     return state._replace(key=key)
 
 
-@quickly
+@traced_for_job
 def ask(job: Job, state: State, index: int) -> Ticket:
     """The next batch of a phase, cut to the budget and repaired."""
     ctx, phase = context(job, state, "ask"), phases(job)[index]
@@ -113,7 +113,7 @@ def ask(job: Job, state: State, index: int) -> Ticket:
     return Ticket(barrier(x), size, gradients, state.key, batch.notes)
 
 
-@quickly
+@traced_for_job
 def tell(job: Job, state: State, index: int, ticket: Ticket, answer: Answer) -> State:
     """The state after a batch has been evaluated."""
     phase, size, cost = phases(job)[index], ticket.size, ticket.size
@@ -150,7 +150,7 @@ def _derivatives(answer: Answer, phase: Phase, job: Job) -> dict[str, Any]:
     return {"residuals": residuals, "gradient": gradient, "jacobian": jacobian}
 
 
-@quickly
+@traced_for_job
 def settle(job: Job, state: State, index: int) -> State:
     """The state after a phase that evaluates nothing."""
     phase = phases(job)[index]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.backend import layout, meshes
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend.layout import Layout
 from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys
 from jaxde.engine import exchange, outcome, steps, warm
@@ -33,7 +33,9 @@ def _compiled(fun: Callable[..., T]) -> Callable[..., T]:
 
     @functools.partial(jax.jit, static_argnums=0)
     def jitted(platform: str | None, *args: Any) -> T:
-        ways = (functools.partial(in_layout, chosen) for chosen in (PORTABLE, LOCK_STEP))
+        ways = (
+            functools.partial(in_layout, chosen) for chosen in (Layout.PORTABLE, Layout.LOCK_STEP)
+        )
         return meshes.unconstrained(functools.partial(layout.by_platform, platform, *ways), *args)
 
     def call(*args: Any) -> T:

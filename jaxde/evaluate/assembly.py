@@ -89,12 +89,12 @@ class Assembly:
             if form.noisy == "shared":
                 raise ValueError('noisy="shared" hands out JAX keys: for jaxde.host use noisy=True')
             fun = dataclasses.replace(
-                fun, has_aux=form.has_aux, chunk=self.chunk, several=form.several
+                fun, has_aux=form.has_aux, chunk=self.chunk, objectives=form.objectives
             )
             return self._call(role, fun, args)
         if isinstance(fun, Batched):
             return self._batches(role, fun.fun, args, form)
-        if form.noisy or form.has_aux or form.several or not self.stepwise:
+        if form.noisy or form.has_aux or form.objectives or not self.stepwise:
             return self._once(role, fun, args, form)
         try:
             if is_traced(traced := self.trace.repeatable(role, fun, args, form)[0]):
@@ -158,7 +158,7 @@ class Assembly:
             outside_residuals=room,
             noisy=called is None and form.noisy,
             gradient=form.gradient,
-        ).with_objectives(form.several.count if form.several else 0)
+        ).with_objectives(form.objectives.count if form.objectives else 0)
 
 
 NOBODY = object()  # in place of an objective that the caller evaluates

@@ -68,7 +68,7 @@ class Constraint:
 
 
 class Limits(NamedTuple):
-    """Those of each entry of a constraint, or one pair for all."""
+    """The limits of each entry of a constraint, or one pair for all."""
 
     lower: Any
     upper: Any

@@ -197,12 +197,12 @@ class Evaluator(Struct):
 
     @property
     def programs(self) -> list[Program]:
-        """Theirs."""
+        """The programs of the traced parts."""
         return [f.program for f in self.functions]
 
     @property
     def peak(self) -> int:
-        """The entries of their largest array, for one point."""
+        """The entries of the largest array in the traced parts, for one point."""
         return max((f.program.peak // f.points for f in self.functions), default=0)
 
     @property
@@ -214,10 +214,6 @@ class Evaluator(Struct):
     def is_self_contained(self) -> bool:
         """Whether the traced parts only compute."""
         return all(program.is_self_contained for program in self.programs)
-
-    def has_long_sums(self, derivatives: bool) -> bool:
-        """Whether any of them needs pairwise summation."""
-        return any(program.has_long_sums(derivatives) for program in self.programs)
 
     def differentiable(self) -> bool:
         """Whether a local search can use its gradient."""

@@ -25,7 +25,7 @@ def of_jax_function(
     structure: Structure,
     seed: Seed,
 ) -> Any:
-    """That of a flat point, or of each row.
+    """The aux of a flat point, or of each row.
 
     One more call costs less than carrying the aux of every row through the search.
     """
@@ -56,7 +56,7 @@ def _in_turn(fun: Callable[[Array, Array], Any], x: Array, keys: Array) -> Any:
 
 
 def stacked(each: list[Any]) -> Any:
-    """Those of several runs along a leading axis; as objects, if they differ in form."""
+    """The aux of several runs along a leading axis; as objects, if they differ in form."""
 
     def stack(*leaves: Any) -> Any:
         if isinstance(leaves[0], Array):
@@ -77,14 +77,13 @@ class HostExtras:
         self.simulation = simulation
         self._kept: dict[int, dict[bytes, Any]] = {}
 
-    def note(self, runs: np.ndarray, points: np.ndarray) -> None:
-        """After a batch, given those of each of these runs."""
-        for run, own in zip(runs.tolist(), points, strict=True):
-            known = self.simulation.extras | self._kept.get(run, {})
-            self._kept[run] = {x: known[x] for x in map(np.ndarray.tobytes, own) if x in known}
+    def note(self, run: int, points: np.ndarray) -> None:
+        """After a batch, keep the aux of these points of a run, and forget its others."""
+        known = self.simulation.aux | self._kept.get(run, {})
+        self._kept[run] = {x: known[x] for x in map(np.ndarray.tobytes, points) if x in known}
 
     def at(self, x: np.ndarray) -> Any:
-        """That of a flat point, or of each row. After a checkpoint it is simulated again."""
+        """The aux of a flat point, or of each row. After a checkpoint it is simulated again."""
         if x.ndim > 1:
             return stacked([self.at(row) for row in x])
         for known in self._kept.values():
@@ -92,5 +91,5 @@ class HostExtras:
                 return known[x.tobytes()]
         self.simulation.close()  # and so forgets what it has seen
         self.simulation(x[None])
-        self._kept[-1] = {x.tobytes(): self.simulation.extras.get(x.tobytes())}  # rows may repeat
+        self._kept[-1] = {x.tobytes(): self.simulation.aux.get(x.tobytes())}  # rows may repeat
         return self._kept[-1][x.tobytes()]

@@ -68,7 +68,7 @@ class Outline(NamedTuple):
     objectives: int = 0
 
     def shapes(self, ticket: Ticket) -> Answer:
-        """Those of the answer to a ticket."""
+        """The shapes of the answer to a ticket."""
         (n, dim), wish = ticket.x.shape, ticket.gradients if self.differentiable else None
 
         def kind(present: object, *shape: int) -> Any:

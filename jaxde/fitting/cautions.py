@@ -27,7 +27,7 @@ class Cautions(NamedTuple):
     constrained: Any
 
     def texts(self) -> list[str]:
-        """Those that apply, in words."""
+        """The warnings that apply, in words."""
         return [text for text, applies in zip(_TEXTS, self, strict=True) if applies]
 
 
@@ -59,7 +59,7 @@ def _is_uneven(target: Target, residuals: Any, xp: Any) -> Any:
 def cautions(
     found: Refined, errors: Errors, target: Target, constrained: bool, xp: Any
 ) -> Cautions:
-    """Those of a fit."""
+    """Warnings about the fit's standard errors."""
     failed = ~(target.valid & xp.isfinite(target.cost(found.values, xp)))
     useless = xp.any((found.errors >= USELESS) & (found.inside > 0))
     rough = useless | (errors.accuracy * errors.condition > 0.02)

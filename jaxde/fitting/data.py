@@ -36,7 +36,7 @@ class Data(NamedTuple):
         return self.x[name] if isinstance(self.x, dict) and name in self.x else self.x
 
     def sigma_of(self, name: Any) -> Any:
-        """The same of ``sigma``."""
+        """The ``sigma`` of one data set."""
         return self.sigma[name] if isinstance(self.sigma, dict) else self.sigma
 
     @property

@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
     @property
     def condition(self) -> Any:
-        """That of the Jacobian, apart from the axes that are not determined."""
+        """The Jacobian's condition number, apart from the axes that are not determined."""
         return self.spreads.max(initial=0, where=self.spreads < np.inf) / self.spreads[0]
 
     def _factored(self, slopes: Any, xp: Any) -> tuple[Any, Any]:

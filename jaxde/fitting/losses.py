@@ -98,7 +98,7 @@ class Target(Struct):
         return xp.where(mean < 0, np.inf, 2 * xp.maximum(each, 0))
 
     def residuals(self, values: Any, xp: Any) -> Any:
-        """Those of the deviance for counts, whose squares add up to it."""
+        """The residuals. For counts, their squares add up to the deviance."""
         misses = self._misses(values, xp)
         if self.loss != "poisson":
             return misses

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxde.backend import compiler, inline, layout, meshes
+from jaxde.backend import inline, layout, meshes
+from jaxde.backend.compile import Compiler, Destination, programs
 from jaxde.backend.devices import local_devices
-from jaxde.backend.layout import PORTABLE, Layout
+from jaxde.backend.layout import Layout
+from jaxde.backend.placement import Placement
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_traced, is_transformed
 from jaxde.core.pytrees import leaves_in_order, map_in_order
-from jaxde.engine.packing import Packing
 from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.host.callback import call_back
 from jaxde.evaluate.host.function import Host
@@ -24,37 +25,27 @@ from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.fitting.abscissae import Caller
 from jaxde.fitting.data import Data
+from jaxde.fitting.least_squares import LeastSquares, TracedLeastSquares
 from jaxde.fitting.losses import Target
-from jaxde.fitting.problem import Problem, TracedProblem
 from jaxde.fitting.refinement import Refined, refined
 from jaxde.fitting.scouting import LANES, Scouted, scouted
-from jaxde.runtime.compilation import compiled, for_lane
-from jaxde.runtime.placement import Placement
 from jaxde.variables.bounds import Domain
 
+_JOINED = 16  # entries, up to which a stage's arrays travel as one
 
-def _stage(problem: Problem, steps: int | None, *given: Any) -> Any:
+
+def _stage(problem: LeastSquares, steps: int | None, *given: Any) -> Any:
     """Without steps, the scouting from a key and any starting points. Else the refinement."""
     return scouted(problem, *given) if steps is None else refined(problem, given[0], steps)
 
 
 def _in_jax(steps: int | None, exact: bool, fast: bool, given: tuple[Any, ...]) -> Any:
     model, target, space, held, *more = given
-    return _stage(TracedProblem(model, target, space, held, exact, fast), steps, *more)
+    return _stage(TracedLeastSquares(model, target, space, held, exact, fast), steps, *more)
 
 
-def _fit_stage(
-    shapes: Any,
-    shared: Packing,
-    placement: Placement,
-    chosen: Layout,
-    steps: int | None,
-    exact: bool,
-) -> Any:
-    lane = for_lane(
-        lambda a, _: _in_jax(steps, exact, False, shared.unpack(a)), shared, (), placement
-    )
-    return compiler.compiled(*lane, chosen)
+def _compile_stage(compile: Compiler, steps: int | None, exact: bool) -> Any:
+    return compile(lambda given, _: _in_jax(steps, exact, False, compile.shared.unpack(given)), ())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -63,17 +54,17 @@ def _embedded(platform: str | None, steps: int | None, exact: bool, fast: bool, 
         with layout.using(chosen):
             return _in_jax(steps, exact, fast and chosen.cpu, given)
 
-    on_cpu = anywhere = functools.partial(in_layout, PORTABLE)
+    on_cpu = anywhere = functools.partial(in_layout, Layout.PORTABLE)
     if given[0].program.sequential or meshes.is_absent():
         # One fit after another, so that each takes only the steps that it needs.
-        on_cpu = jax.custom_batching.sequential_vmap(functools.partial(in_layout, Layout(cpu=True)))
+        on_cpu = jax.custom_batching.sequential_vmap(functools.partial(in_layout, Layout.CPU))
     return meshes.unconstrained(
         functools.partial(layout.by_platform, platform, on_cpu, anywhere), given
     )
 
 
 class Model:
-    """One that JAX traces."""
+    """A model that JAX traces."""
 
     most_steps = 5000
 
@@ -109,18 +100,18 @@ class Model:
                 return _embedded(layout.known_platform(), steps, self.exact, self.fast, given)
         device = local_devices()[0]
         device = inline.instead_of(device) if self.traced.program.is_self_contained else device
-        placement = Placement((device,), 1, vmap=False)
-        options = placement, placement.layout(0, on_host=False), steps, self.exact
+        placement, storable = Placement((device,)), not self.traced.program.holds_data(self.exact)
+        where = Destination(placement, placement.layout(), _JOINED)
         with meshes.no_mesh():
-            found, packed = compiled(_fit_stage, given, *options, derivatives=self.exact)
-            return jax.tree.map(np.asarray, found.programs(packed, ()))
+            executable, packed = programs(_compile_stage, given, where, storable, steps, self.exact)
+            return jax.tree.map(np.asarray, executable(packed, ()))
 
     def close(self) -> None:
         """End any workers."""
 
 
 class HostModel(Model):
-    """One in plain Python. Its stages run in NumPy and float64, inside JAX as one callback each."""
+    """A model in plain Python. Its stages run in NumPy and float64; inside JAX, as callbacks."""
 
     most_steps = 200
     _kept: Simulation | None = None
@@ -163,7 +154,8 @@ class HostModel(Model):
         target, space, held, *more = jax.tree.map(
             lambda a: np.asarray(a, float if np.asarray(a).dtype.kind == "f" else None), given
         )
-        simulation.tally.proven |= steps is not None  # an earlier stage has said what fails
+        if steps is not None:  # an earlier stage has said what fails
+            simulation.trust()
         errors = np.geterr()
 
         def values(x: np.ndarray) -> np.ndarray:
@@ -171,7 +163,7 @@ class HostModel(Model):
                 return np.broadcast_to(simulation(x), (len(x), len(target.y)))
 
         with np.errstate(all="ignore"):
-            found = _stage(Problem(values, target, space, held), steps, *more)
+            found = _stage(LeastSquares(values, target, space, held), steps, *more)
             return jax.tree.map(lambda a: np.asarray(a, dtype), found)
 
     def stage(self, steps: int | None, target: Target, held: Any, *more: Any) -> Any:
@@ -209,7 +201,7 @@ class _Place:
 
 
 def _shapes(steps: int | None, count: int, dim: int, dtype: np.dtype) -> Any:
-    """Those of what a stage gives."""
+    """The shapes of what a stage gives."""
     one, each, every = (jax.ShapeDtypeStruct(a, dtype) for a in ((), (dim,), (count,)))
     if steps is None:
         return Scouted._make([each, *[one] * 6, jax.ShapeDtypeStruct((LANES, dim), dtype)])

@@ -36,8 +36,8 @@ def outcome(
     exact = not model.on_host and model.exact
     errors = Errors.of(found, target.scatter(found.values, xp), box, logs, exact, xp)
     heeded = cautions(found, errors, target, constrained, xp)
-    units, on_bound = (xp.where(heeded.failed, 0, a).astype(a.dtype) for a in errors[::4])
-    errors = errors._replace(units=units, on_bound=on_bound)
+    units = xp.where(heeded.failed, 0, errors.units).astype(errors.units.dtype)
+    errors = errors._replace(units=units, on_bound=errors.on_bound & ~heeded.failed)
     stderr, _, covariance = errors.own(xp)
     own = xp.where(logs, xp.exp(xp.where(logs, found.x, 0)), found.x), stderr
     limited = is_limited(found, errors, target, abscissae.blur(data.x, space.dtype), own, xp)

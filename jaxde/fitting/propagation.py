@@ -19,7 +19,7 @@ from jaxde.fitting import slopes
 from jaxde.fitting.abscissae import Caller, has_kind, is_real
 from jaxde.fitting.data import real_parts
 from jaxde.fitting.errors import Errors
-from jaxde.fitting.problem import in_python
+from jaxde.fitting.least_squares import in_python
 from jaxde.local.levenberg_marquardt import Box
 
 

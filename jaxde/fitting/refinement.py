@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxde.fitting import slopes
+from jaxde.fitting.least_squares import LeastSquares
 from jaxde.fitting.losses import Target
-from jaxde.fitting.problem import Problem
 from jaxde.local.levenberg_marquardt import Careful, Points, descended
 
 _RESCALINGS = 5  # of a robust loss, to the noise round the last fit
@@ -26,7 +26,7 @@ class Refined(NamedTuple):
     errors: Any  # the relative error of each column
 
 
-def _mended(problem: Problem, x: Any) -> tuple[Any, Any]:
+def _mended(problem: LeastSquares, x: Any) -> tuple[Any, Any]:
     """JAX's derivatives, and differences where they are not finite, as those of 0 ** p are not."""
     xp, box, (values, columns) = problem.xp, problem.box, problem.derivatives(x)
     sound = xp.isfinite(columns) | ~problem.target.present | (box.width == 0)[:, None]
@@ -43,7 +43,7 @@ def _mended(problem: Problem, x: Any) -> tuple[Any, Any]:
     return values, problem.loop(lambda both: both[0], mend, (~sound.all(), columns))[1]
 
 
-def refined(problem: Problem, x: Any, most: int) -> Refined:
+def refined(problem: LeastSquares, x: Any, most: int) -> Refined:
     """With at most so many steps in each pass."""
     xp, box, eps = problem.xp, problem.box, float(np.finfo(x.dtype).eps)
     rescales = problem.target.is_robust and not problem.target.absolute

@@ -51,12 +51,11 @@ class Fit(Struct):
     limited: Array
     _data: Data  # its x is None unless that is one number for each point
     _model: Curve = static()
-    # A fit that releases up to 35c38d9 pickled has none of these.
-    _errors: Errors | None = None
-    _cautions: Cautions | None = None
-    _dof: Array | None = None
-    _args: Any = ()  # the numbers among the model's
-    _loss: str = static(default="linear")
+    _errors: Errors
+    _cautions: Cautions
+    _dof: Array
+    _args: Any  # the numbers among the model's
+    _loss: str = static()
 
     @property
     def _xp(self) -> Any:
@@ -64,24 +63,18 @@ class Fit(Struct):
 
     @property
     def names(self) -> list[str]:
-        """Those of the rows of ``covariance`` and ``correlation``; a dict's are sorted."""
+        """The names of the rows of ``covariance`` and ``correlation``; a dict's are sorted."""
         return [row[0] for row in table.parameters(self.params, self.stderr, np.ndim(self.rss))]
 
     @property
     def correlation(self) -> Array:
         """The correlations of the parameters; NaN for one whose error is not finite."""
-        if self._errors is None:
-            errors = np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
-            with np.errstate(all="ignore"):
-                return self.covariance / (errors[..., None] * errors[..., None, :])
         with np.errstate(all="ignore"):
             return self._each(lambda fit: fit._errors.own(fit._xp)[1])
 
     @property
     def dof(self) -> Array:
         """The degrees of freedom: the points, less the parameters that are not fixed."""
-        if self._dof is None:
-            return np.sum(~np.isnan(self.residuals)) - np.sum(~np.isnan(np.diag(self.covariance)))
         return self._dof
 
     @property
@@ -90,14 +83,12 @@ class Fit(Struct):
         return self.rss / self._xp.where(self.dof > 0, self.dof, np.nan).astype(self.rss.dtype)
 
     def _each(self, fun: Callable[[Any], Any]) -> Any:
-        """Of one fit, or of each of those that ``vmap`` has made."""
+        """``fun`` of one fit, or of each of those that ``vmap`` has made."""
         if not np.ndim(self.rss):
             return fun(self)
         return jax.vmap(lambda fit: fit._each(fun))(self)
 
     def _propagated(self, way: Propagation, inputs: Any, on_host: bool, like: Any = None) -> Any:
-        if self._errors is None:
-            raise ValueError("this fit was stored by an earlier release: fit again")
         given = self.params, self.stderr, self._errors, inputs
         if is_traced(leaves_in_order(given)):
             return way.called_back(like(), *given) if on_host else way.in_jax(*given)
@@ -184,8 +175,7 @@ class Fit(Struct):
         return plots.fitted(panels, self._loss == "poisson")
 
     def _curves(self, at: Data) -> dict[Any, tuple[Any, ...]]:
-        both = self.band(at.x) if self._errors else (self._model.value(self.params, at.x), 0.0)
-        values, errors = map(sets_of, both)
+        values, errors = map(sets_of, self.band(at.x))
         return {
             name: np.broadcast_arrays(at.x_of(name), values[name], errors[name]) for name in values
         }

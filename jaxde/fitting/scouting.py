@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde.fitting.least_squares import LeastSquares
 from jaxde.fitting.losses import Target
-from jaxde.fitting.problem import Problem
 from jaxde.local.levenberg_marquardt import Points, Quick, descended
 from jaxde.operators.magnitude import placed
 
@@ -53,7 +53,7 @@ def _looks_like_noise(target: Target, values: Any, xp: Any) -> Any:
     return ~(tone | trend | (spike & (not heavy)) | (excess & target.absolute))
 
 
-def _is_determined(problem: Problem, best: Points) -> Any:
+def _is_determined(problem: LeastSquares, best: Points) -> Any:
     """Whether each error is small beside the box. Where a term has dropped out, some is not."""
     xp, used, eps = problem.xp, problem.box.width > 0, np.finfo(best.x.dtype).eps
     same, damping = xp.eye(len(used), dtype=best.x.dtype), xp.full(1, 10 * eps, best.x.dtype)
@@ -63,7 +63,7 @@ def _is_determined(problem: Problem, best: Points) -> Any:
     return xp.all((variances * noise < 0.25**2) & (variances * normal < 0.01 / eps))
 
 
-def _is_in_doubt(problem: Problem, best: Points, hits: Any, descents: Any) -> Any:
+def _is_in_doubt(problem: LeastSquares, best: Points, hits: Any, descents: Any) -> Any:
     xp, target, box, x = problem.xp, problem.target, problem.box, best.x[0]
     on_bound = xp.any(((x <= box.lower) | (x >= box.upper)) & (box.width > 0))
     # More parameters have more false minima, and a bound gathers descents.
@@ -78,7 +78,7 @@ def _is_in_doubt(problem: Problem, best: Points, hits: Any, descents: Any) -> An
     return target.valid & ~(((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0])))
 
 
-def scouted(problem: Problem, key: Any, starts: Any) -> Scouted:
+def scouted(problem: LeastSquares, key: Any, starts: Any) -> Scouted:
     """The best point that it finds, and whether a global search should follow."""
     xp, target, space = problem.xp, problem.target, problem.space
     agreed = _AGREED / xp.maximum(target.count, 10) + 100 * np.finfo(space.dtype).eps

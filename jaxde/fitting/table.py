@@ -47,8 +47,7 @@ def table(fit: "Fit") -> str:
         (name, shown(value[index] if index else value), error[index])
         for name, value, error, index in parameters(fit.params, fit.stderr)
     ]
-    names, on_bound = [row[0] for row in rows], np.zeros(len(rows), bool)
-    on_bound = on_bound if fit._errors is None else fit._errors.on_bound
+    names, on_bound = [row[0] for row in rows], fit._errors.on_bound
     lines = [
         f"{name:<{max(map(len, names))}}  {value}"
         + ("  (on a bound)" if held else "" if np.isnan(error) else f" ± {error:.3g}")
@@ -64,5 +63,5 @@ def table(fit: "Fit") -> str:
         lines.append("The fit ends on a bound, which the errors take as fixed: check the bounds")
     if any(np.isinf(row[2]) for row in rows):
         lines.append("The data cannot determine a parameter whose error is infinite")
-    lines += [LIMITED] * bool(fit.limited) + (fit._cautions.texts() if fit._cautions else [])
+    lines += [LIMITED] * bool(fit.limited) + fit._cautions.texts()
     return "Fit(\n" + "".join(f"  {line}\n" for line in lines) + ")"

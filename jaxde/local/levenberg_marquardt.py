@@ -107,7 +107,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, held: Any, xp: Any) -> "Box":
-        """That of a space in which some variables are held."""
+        """The box of a space in which some variables are held."""
         return cls(space.lower, space.upper, xp.where(held, 0, space.width))
 
 

@@ -29,7 +29,7 @@ def barrier(value: T) -> T:
 
 
 def firm_barrier(value: T) -> T:
-    """One that holds on accelerators too. What reads the value may then overwrite its source."""
+    """A barrier that holds on accelerators too, so that a reader may overwrite the source."""
     return lax.optimization_barrier(value) if layout.current().lock_step else barrier(value)
 
 
@@ -58,8 +58,7 @@ def either(index: ArrayLike, branches: Sequence[Callable[[], T]], blank: object 
 
 def has_cheap_branches() -> bool:
     """Whether skipping even a few operations pays for the test."""
-    now = layout.current()
-    return now.fused and now.tuned and not now.stepwise
+    return layout.current() is layout.Layout.TUNED_KERNELS
 
 
 def if_needed(needed: Callable[[], ArrayLike], fun: Callable[[T], T], value: T) -> T:

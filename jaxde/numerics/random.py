@@ -59,7 +59,6 @@ class Stream:
         self._words = key[0], key[1]
         self._label = label
         self._draws = 0
-        self._stride: tuple[int, int] | None = None  # of every so many numbers, it gives this one
 
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform 32-bit words, to be read from the top."""
@@ -71,8 +70,6 @@ class Stream:
         digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
         offset, salt = np.frombuffer(digest[:8], "<u4")
         counter = lax.iota(jnp.uint32, math.prod(shape))
-        if self._stride:
-            counter = counter * self._stride[0] + self._stride[1]
         words = _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
         if width < 32:
             words = lax.shift_right_logical(words, np.uint32(32 - width))
@@ -141,16 +138,3 @@ class Stream:
         method = search_method(len(edges))
         index = jnp.searchsorted(edges[:-1], self.uniform(n) * edges[-1], "right", method=method)
         return barrier(index)
-
-
-def repeatedly(rng: Stream, draw: Callable[[int], Array], n: int, times: int) -> list[Array]:
-    """``draw(n)`` so many times. It must work entry by entry, on numbers from ``rng``."""
-    if not layout.current().lock_step:
-        return [*barrier(draw(n * times)).reshape(n, times).T]
-    # The same numbers. An accelerator would take a launch to make them in one array.
-    before, found = rng._draws, []
-    for turn in range(times):
-        rng._draws, rng._stride = before, (times, turn)
-        found.append(draw(n))
-    rng._stride = None
-    return found

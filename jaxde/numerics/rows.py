@@ -15,7 +15,6 @@ from jaxde.numerics.control import barrier, either, for_each, has_cheap_branches
 T = TypeVar("T")
 
 _MOST_COMPARED = 2**16  # pairs of a row and a place. Comparing them fuses, where a scatter does not
-_SHORT_ROWS = range(10, 150)  # entries
 
 
 def rows(n: int) -> Array:
@@ -31,25 +30,6 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
 
     return jax.tree.map(pick, chosen, other)
-
-
-def in_vectors(tree: T, anything: Array) -> T:
-    """The same rows, or one row, such that a CPU copies them in vectors.
-
-    LLVM unrolls a short copy before it could vectorise it. This adds a test that always holds, but
-    that LLVM sees through only afterwards. Without ``anything``, XLA would make it beforehand.
-    """
-
-    def tested(leaf: Array) -> Array:
-        if jnp.ndim(leaf) != jnp.ndim(anything) + 1 or leaf.shape[-1] not in _SHORT_ROWS:
-            return leaf
-        one = (jnp.asarray(anything, jnp.int32)[..., None] | 1) & 1
-        number = place = lax.broadcasted_iota(jnp.int32, leaf.shape, leaf.ndim - 1) * one
-        for _ in range(4):
-            number = number * number + place
-        return jnp.where(number * (number + 1) & 1 == 0, leaf, jnp.zeros_like(leaf))
-
-    return jax.tree.map(tested, tree) if has_cheap_branches() else tree
 
 
 def take(tree: T, index: Array | int | slice | None) -> T:
@@ -136,7 +116,7 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     if layout.current().fused:
 
         def one(k: Array, tree: T) -> T:
-            return put(tree, take(places, row := take(writers, k)), in_vectors(take(new, row), k))
+            return put(tree, take(places, row := take(writers, k)), take(new, row))
 
         writers, count = listed(chosen, rows(len(places)))
         return for_each(count, one, tree)
@@ -155,7 +135,7 @@ def _moved(
 
     def move(turn: Array, array: Array) -> Array:
         row = first + step * turn
-        return put(array, row, in_vectors(barrier(source(array, row)), row))
+        return put(array, row, barrier(source(array, row)))
 
     return for_each(count, move, array)
 

@@ -121,8 +121,6 @@ def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Arr
     Of ``second`` only the ``counted`` take part, and its ``order`` is known.
     """
     n = len(order)
-    if _by_pairs(n):
-        return _merged_by_pairs(first, second, counted)
     if not layout.current().cpu:
         worst = [*[jnp.inf] * (len(first) - 1), jnp.nan]
         pairs = zip(first, second, worst, strict=True)
@@ -137,19 +135,6 @@ def merged_order(first: Keys, second: Keys, order: Array, counted: Array) -> Arr
         return put(source, place, row), j + wins
 
     return for_each(n, step, (jnp.zeros_like(order), jnp.int32(0)))[0]
-
-
-def _merged_by_pairs(first: Keys, second: Keys, counted: Array) -> Array:
-    index = lax.iota(jnp.int32, n := len(counted))
-    a, b = (*first, index), (*second, index + n)
-    in_a, in_b = (
-        (_ahead(a, own).astype(jnp.int32) + (_ahead(b, own) & counted)).sum(1, jnp.int32)
-        == index[:, None]
-        for own in (a, b)
-    )
-    # Always true. But sums that read the same array share a launch, here with the order's.
-    counted &= ranks(*second) < n
-    return (a[-1] * in_a + b[-1] * (in_b & counted)).sum(1, jnp.int32)
 
 
 def inverse(places: Array, count: Array | None = None) -> Array:
@@ -207,7 +192,7 @@ def _plain(*keys: Array) -> Array:
 
 
 def _as_integers(values: Array) -> Array:
-    """Of the same width and in the same order. Unlike floats, which may be NaN, they vectorise."""
+    """Integers in the order of these floats. Unlike floats, which may be NaN, they vectorise."""
     kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     top, bits = jnp.iinfo(kind).max, lax.bitcast_convert_type(values, kind)
     return jnp.where(jnp.isnan(values), top, jnp.where(bits < 0, -(bits & top), bits))

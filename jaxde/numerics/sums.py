@@ -1,4 +1,8 @@
-"""Products and sums of small arrays."""
+"""Products and sums of small arrays.
+
+On a GPU, sums that do not wait for each other share a launch. XLA's choices there are fickle, so
+run ``bench.accelerator launches`` after a change.
+"""
 
 import functools
 
@@ -17,17 +21,12 @@ _FEW_ROWS = 2
 _FOLDS = 12
 
 
-def is_small(rows: int, terms: int, columns: int) -> bool:
-    """Whether such a product stays within its kernel."""
-    return rows * terms * columns <= _SMALL_PRODUCT
-
-
 def product(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision."""
     now = layout.current()
     if now.lock_step and len(a) <= _FEW_ROWS:  # a library call would not fuse
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    if not now.fused or not is_small(len(a), len(b), b.shape[1]):
+    if not now.fused or len(a) * b.size > _SMALL_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:

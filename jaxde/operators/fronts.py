@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier, firm_barrier, when
-from jaxde.numerics.random import Stream, repeatedly
+from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import closed_up, inserted, put_rows, rows, take
 from jaxde.numerics.sorting import (
     argsort,
@@ -30,7 +30,6 @@ _DRAWS = 4
 
 
 def redrawn(
-    rng: Stream,
     draw: Callable[[int], Array],
     *taken: Array,
     size: Array | int,
@@ -44,7 +43,7 @@ def redrawn(
     def unless_taken(index: Array, other: Array) -> Array:
         return jnp.where(functools.reduce(operator.or_, (index == t for t in taken)), other, index)
 
-    draws = repeatedly(rng, draw, len(taken[0]), _DRAWS)
+    draws = barrier(draw(len(taken[0]) * _DRAWS)).reshape(-1, _DRAWS).T
     index = functools.reduce(unless_taken, (a if order is None else take(order, a) for a in draws))
     for _ in taken:
         index = unless_taken(index, jnp.where(index + 1 < size, index + 1, 0))
@@ -92,7 +91,7 @@ class Fronts(NamedTuple):
             share = rng.exponential(count) / 3
             return jnp.minimum((share - jnp.floor(share)) * size, size - 1).astype(jnp.int32)
 
-        r1 = redrawn(rng, by_rank, pbest, size=size, order=self.order)
+        r1 = redrawn(by_rank, pbest, size=size, order=self.order)
         (r2,) = distinct(rng, n, 1, size, avoid=[pbest, r1])
         F = jnp.clip(0.4 + 0.25 * jnp.tanh(5 * rate) + 0.02 * rng.normal(n), 0, 1)
         return target, pbest, r1, r2, F, draw_cr(rng, n, CR, 0.05)

@@ -96,4 +96,4 @@ class Outcomes(NamedTuple):
         return cls(u, value, violation, residuals)
 
 
-Search = Generator[np.ndarray, Outcomes, Any]
+Plan = Generator[np.ndarray, Outcomes, Any]

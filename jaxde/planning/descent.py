@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxde.planning.cube import Cube, Outcomes, Search
+from jaxde.planning.cube import Cube, Outcomes, Plan
 
 _FIRST_STEP, _FAR = 0.2, 1.0
 _TRIES = 8  # on one line
@@ -22,7 +22,7 @@ class _Slopes(NamedTuple):
     jacobian: np.ndarray
 
 
-def _differences(cube: Cube, here: Outcomes, free: np.ndarray) -> Search:
+def _differences(cube: Cube, here: Outcomes, free: np.ndarray) -> Plan:
     finest = cube.finest(here.u) * (1 if cube.digits else min(1e4, cube.eps**-0.4))
     step = np.minimum(np.maximum(0.1 * cube.eps**0.5, finest), 0.05)
     step = np.where(here.u + step <= cube.upper, step, -step)
@@ -84,7 +84,7 @@ def _merit(point: Outcomes, weights: np.ndarray) -> float:
     return float(point.value + weights[: len(excess)] @ excess)
 
 
-def _line(cube: Cube, here: Outcomes, way: np.ndarray, slope: float, weights: np.ndarray) -> Search:
+def _line(cube: Cube, here: Outcomes, way: np.ndarray, slope: float, weights: np.ndarray) -> Plan:
     """The best point that it finds along the way, or None."""
     level, step, best, lowest = _merit(here, weights), 1.0, None, 0.0
     for _ in range(_TRIES):
@@ -102,7 +102,7 @@ def _line(cube: Cube, here: Outcomes, way: np.ndarray, slope: float, weights: np
     return best
 
 
-def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Search:
+def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Plan:
     """From a measured point, along its real variables. It gives the point at which it ends.
 
     It gives up once it is too slow to reach a ``rival``'s value.

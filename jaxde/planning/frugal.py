@@ -6,25 +6,26 @@ next, which changes only the time. A runner asks it directly; inside ``jit`` a c
 """
 
 import collections
+import math
 import threading
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde.backend import layout
 from jaxde.core.fitness import Population
-from jaxde.core.protocol import Algorithm, Batch, Context
+from jaxde.core.protocol import Algorithm, Batch, Context, Task
 from jaxde.core.space import Space
 from jaxde.evaluate.host.callback import call_back
 from jaxde.numerics.rows import put, put_leading, rows
 from jaxde.operators.magnitude import sample_by_magnitude
 from jaxde.planning.cube import Cube
 from jaxde.planning.planner import Planner
+from jaxde.planning.plans import FIRST_POINTS
 
-MOST_EACH, MOST_EVALS, MOST_VARIABLES = 200, 3000, 40  # the first for each variable
+_MOST_EACH, _MOST_EVALS, _MOST_VARIABLES = 200, 3000, 40  # the first for each variable
 _KEPT = 256  # planners, of searches inside `jit`
 
 
@@ -86,6 +87,7 @@ class Frugal(Algorithm):
 
     name = "auto"
     uses_gradient = True  # so that `polish` adds nothing
+    _warms_up = False
 
     repair: str = "clip"
     rows: int = 1  # the most in a batch
@@ -94,6 +96,20 @@ class Frugal(Algorithm):
     residuals: int = 0
     discrete: tuple[bool, ...] = ()
     unordered: tuple[bool, ...] = ()
+
+    @classmethod
+    def of(cls, task: Task) -> Self:
+        """With the sizes for a task that it suits."""
+        members, rows = max(FIRST_POINTS, task.width or 0, task.starts), max(8, task.free + 2)
+        return cls(
+            members,
+            rows=task.width or rows,
+            full=bool(task.width),
+            room=members + 2 ** math.ceil(math.log2(1.3 * max(task.max_evals or 0, rows))),
+            residuals=task.residuals,
+            discrete=task.discrete,
+            unordered=task.unordered,
+        )
 
     def sample(self, ctx: Context) -> Array:
         assert self.population is not None
@@ -140,8 +156,6 @@ class Frugal(Algorithm):
         return np.resize(x, (self.rows, space.dim)), np.asarray(len(x), space.dtype)
 
     def ask(self, state: State, ctx: Context) -> Batch:
-        if layout.current().stepwise:  # the runner puts the planner's points in their place
-            return Batch(jnp.tile(ctx.space.low, (self.rows, 1)))
         like = (jax.ShapeDtypeStruct(a, ctx.space.dtype) for a in ((self.rows, ctx.space.dim), ()))
         given = lax.stop_gradient((state._replace(population=None), ctx.space, ctx.remaining))  # type: ignore[arg-type]
         x, size = call_back(self._planned, tuple(like), *given)
@@ -154,3 +168,28 @@ class Frugal(Algorithm):
         places = jnp.where(place < size, (state.filled + place) % self.room, self.room)
         table = state.table.at[places].set(self._entries(trials, size, ctx), mode="drop")
         return State(state.population.merge(trials), table, state.filled + size, state.seed)
+
+
+class _AskedByRunner(Frugal):
+    """Its batches are blanks, in whose place a runner puts the planner's points."""
+
+    def ask(self, state: State, ctx: Context) -> Batch:
+        return Batch(jnp.tile(ctx.space.low, (self.rows, 1)))
+
+
+def suits(task: Task) -> bool:
+    """Whether the task's budget is small, and the task plain enough."""
+    if task.max_evals is None or task.max_generations is not None or task.noisy:
+        return False
+    is_small = task.max_evals <= min(_MOST_EACH * max(task.free, 2), _MOST_EVALS)
+    return is_small and task.free <= _MOST_VARIABLES and (task.width or 0) <= task.max_evals / 10
+
+
+def is_planned(algorithm: Algorithm) -> bool:
+    """Whether a planner chooses this algorithm's points."""
+    return isinstance(algorithm, Frugal)
+
+
+def for_runner(algorithm: Algorithm) -> Frugal | None:
+    """A planned algorithm without its callback, which JAX refuses where it has no CPU; or None."""
+    return _AskedByRunner(**vars(algorithm)) if is_planned(algorithm) else None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxde.planning import plans, sampling
-from jaxde.planning.cube import Cube, Outcomes, Search
+from jaxde.planning.cube import Cube, Outcomes, Plan
 
 _MOST_REPEATS = 300  # in a row, after which the space is taken to have no new point
 _LAST_TRIES = 30  # from then on
@@ -19,7 +19,7 @@ _PATIENCE = 4  # times as many results as there are points out may overtake one,
 class _Task:
     """A search, with its batch."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Plan) -> None:
         self.search = search
         self.unsent: collections.deque[tuple[int, np.ndarray]] = collections.deque()
         self.results: list[Outcomes | None] = []
@@ -46,7 +46,7 @@ class Planner:
         budget: int,
         random: np.random.Generator,
         settled: Callable[[np.ndarray], tuple[np.ndarray, Any]] = lambda x: (x, x.tobytes()),
-        lead: Callable[["Planner"], Search] | None = None,
+        lead: Callable[["Planner"], Plan] | None = None,
     ) -> None:
         self.cube, self.budget, self.random, self.settled = cube, budget, random, settled
         self.asked, self.told, self._is_default = 0, 0, lead is None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxde.planning import sampling
-from jaxde.planning.cube import Search
+from jaxde.planning.cube import Plan
 from jaxde.planning.descent import descent
 from jaxde.planning.surrogate import strategy_run
 
@@ -16,7 +16,7 @@ FIRST_POINTS = 8
 _LINES = 1000
 
 
-def _opening(planner: "Planner") -> Search:
+def _opening(planner: "Planner") -> Plan:
     """A point near the centre and some random ones, unless as many are known."""
     if (count := FIRST_POINTS - len(planner.known)) > 0:
         u = planner.random.random((count, planner.cube.dim))
@@ -24,21 +24,21 @@ def _opening(planner: "Planner") -> Search:
         yield u
 
 
-def _strategy(planner: "Planner", sigma: float, from_best: bool, least: int = 1) -> Search:
+def _strategy(planner: "Planner", sigma: float, from_best: bool, least: int = 1) -> Plan:
     cube, best, random = planner.cube, planner.best, planner.random
     start = (best.u + 0.5) / 2 if from_best else random.uniform(0.1, 0.9, cube.dim)
     rival = best.value if best.violation <= 0 else np.inf
     yield from strategy_run(cube, start, sigma, least, rival, random)
 
 
-def _restart(planner: "Planner") -> Search:
+def _restart(planner: "Planner") -> Plan:
     """A descent from the best of a few random points."""
     found = yield planner.random.random((planner.cube.dim + 2, planner.cube.dim))
     rival = planner.best.value if planner.best.violation <= 0 else np.inf
     yield from descent(planner.cube, found.rows(found.order()[0]), _LINES, rival)
 
 
-def among_reals(planner: "Planner") -> Search:
+def among_reals(planner: "Planner") -> Plan:
     """A descent has all that it can use. Then the strategy and further descents take turns."""
     yield from _opening(planner)
     polished = yield from descent(planner.cube, planner.best, _LINES)
@@ -56,13 +56,13 @@ def among_reals(planner: "Planner") -> Search:
                 break
 
 
-def strategies(planner: "Planner", least: int) -> Search:
+def strategies(planner: "Planner", least: int) -> Plan:
     """For the workers that the descents leave idle."""
     for turn in range(2**62):
         yield from _strategy(planner, 0.2, turn % 2 == 0, least)
 
 
-def _along_constraints(planner: "Planner") -> Search:
+def _along_constraints(planner: "Planner") -> Plan:
     """Beside an active constraint, a whole number can only change together with the reals."""
     cube, best = planner.cube, planner.best
     for variable in np.flatnonzero(cube.discrete & ~cube.unordered) if len(best.residuals) else ():
@@ -73,7 +73,7 @@ def _along_constraints(planner: "Planner") -> Search:
             return
 
 
-def among_mixed(planner: "Planner") -> Search:
+def among_mixed(planner: "Planner") -> Plan:
     """Likely points, and in turn with them the best one's neighbours and a short descent."""
     cube, polished = planner.cube, None
     yield from _opening(planner)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from jaxde.algorithms.strategies.sampling import normal_length, rank_weights
-from jaxde.planning.cube import Cube, Outcomes, Search
+from jaxde.planning.cube import Cube, Outcomes, Plan
 
 _MOST_FULL = 16  # variables. With more, a model with all products takes too long to fit
 _AGREEMENT = 0.85  # Kendall's τ, from which the model ranks a generation
@@ -105,7 +105,7 @@ class _Model:
         return self.origin + np.linalg.solve(self.frame, z)
 
 
-def _ranked(u: np.ndarray, model: _Model, strategy: _Strategy, least: int, plain: bool) -> Search:
+def _ranked(u: np.ndarray, model: _Model, strategy: _Strategy, least: int, plain: bool) -> Plan:
     """The order of a generation, and the outcomes of those of its points that were evaluated."""
     left, done, each = list(range(len(u))), list[int](), list[Outcomes]()
     quota = len(u) if plain else max(least, 1, 5 - len(model.values))
@@ -133,7 +133,7 @@ def strategy_run(
     least: int,
     rival: float,
     random: np.random.Generator,
-) -> Search:
+) -> Plan:
     """Until it has converged, or cannot reach a ``rival``. It asks for ``least`` at once."""
     size = max(least, 4 + int(3 * math.log(cube.dim)))
     strategy, model = _Strategy(start, sigma, size), _Model(cube.dim, size)

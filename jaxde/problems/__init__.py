@@ -23,7 +23,7 @@ def names() -> list[str]:
 
 
 def pareto_names() -> list[str]:
-    """Those of the problems with several objectives, which ``get`` also takes.
+    """The names of the problems with several objectives, which ``get`` also takes.
 
     Each has ``objectives``, and ``true_front(n)`` for ``n`` rows of values on its front.
 

@@ -1,91 +1,72 @@
-"""Driving lanes from Python, in chunks, between which anything may look at them or stop them."""
+"""Driving runs from Python, in chunks, between which the watch may look at them or stop them."""
 
 import contextlib
-import dataclasses
+import functools
 import math
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxde.backend.settings import Settings
-from jaxde.core import capacity, checks
+from jaxde.core import capacity
 from jaxde.core.result import Result, Status
-from jaxde.runtime.lanes import Lane, Runner
-from jaxde.runtime.log import Log
+from jaxde.runtime import threads
+from jaxde.runtime.placement import room
 from jaxde.runtime.resuming import Saver
-from jaxde.storage import files
+from jaxde.runtime.runner import Group, Runner
+from jaxde.runtime.watch import Watch
 
 _WAVE_BYTES = 2**27  # of states held at once, where nothing needs them all
 _SHORTEST_CALL = 0.002  # seconds; below this the call itself takes a noticeable share
 
 
-@dataclasses.dataclass
-class Watch:
-    """What looks on while the runs go, and what it finds."""
-
-    max_time: float | None = None
-    callback: Callable[[Result], Any] | None = None
-    checkpoint: Path | None = None
-    report: Callable[[float], None] | None = None  # given the share that is done
-    on_nan: Callable[[np.ndarray], None] | None = None  # given a point, under `jax.debug_nans`
-    log: Log | None = None
-    devices: tuple[Any, ...] = ()  # those that the search has used
-    compile_seconds: float = 0.0
-    run_seconds: float = 0.0
-    partial: Result | None = None  # the best so far, after Ctrl-C
-
-    def check(self) -> None:
-        """Refuse what a user has given wrongly."""
-        if self.max_time is not None:
-            checks.within("max_time", self.max_time, 0)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(
-                f"callback must be a function of the result so far, not {self.callback!r}"
-            )
-
-    def is_stopped_by(self, result: Result) -> bool:
-        """Whether the callback, given this result, asks to stop."""
-        try:
-            return bool(self.callback and np.any(self.callback(result)))
-        except StopIteration:
-            return True
-
-    @property
-    def intervenes(self) -> bool:
-        """Whether all runs must be at hand together."""
-        return any(x is not None for x in (self.max_time, self.callback, self.checkpoint))
+def _thread_count(runner: Runner, runs: int) -> int:
+    if runner.evaluator.on_host or runner.evaluator.sequential or runner.placement.stacked:
+        return 1
+    count = min(
+        capacity.cores() + 1, runs
+    )  # one more fills the gaps in which a thread is in Python
+    if count * runner.scratch > capacity.HARMLESS:
+        return max(1, min(count, room(runner.placement) // runner.scratch))
+    return count
 
 
 class Driver:
-    """Runs the given run numbers to their end."""
+    """Takes the runs with these numbers to their end. A ``single`` one has no axis of runs."""
 
     def __init__(self, runner: Runner, runs: range, watch: Watch, single: bool) -> None:
         self.runner, self.runs, self.watch, self.single = runner, runs, watch, single
-        self.width = runner.placement.width
-        alone = runner.evaluator.on_host or runner.evaluator.sequential or runner.placement.stacked
-        # One more than the cores fills the gaps in which a thread is in Python.
-        self.threads = 1 if alone or len(runs) == 1 else min(capacity.cores() + 1, len(runs))
-        if self.threads * runner.scratch > capacity.HARMLESS:
-            self.threads = max(1, min(self.threads, runner.placement.room() // runner.scratch))
-        # Where nothing looks on, the last call of this program tells how long a chunk may be.
-        self.quota = 1.0 if watch.intervenes or watch.report else runner.compiled.quota
+        self.width, self.threads = runner.placement.width, _thread_count(runner, len(runs))
+        is_watched = watch.intervenes or watch.report is not None
+        self.quota = 1.0 if is_watched else runner.quota
         # A host's batch may take any time, so whatever waits for its turn gets one after each.
-        waiting = watch.intervenes or watch.report or runner.job.debug_nans or len(runs) > 1
-        self.batchwise = runner.evaluator.on_host and bool(waiting)
+        is_awaited = is_watched or runner.job.debug_nans or len(runs) > 1
+        self.batchwise = runner.evaluator.on_host and is_awaited
         self.deadline = math.inf
         self.stopped = Status.RUNNING
         self.finished: list[Result] = []
-        self.settings = Settings.current()
+
+    def run(self, saver: Saver | None) -> Result:
+        """The result of all runs, in NumPy. After Ctrl-C the interrupt carries it as ``result``."""
+        groups: list[Group] = []
+        try:
+            for starts in self._waves():
+                # The last run stands in for those that a group lacks.
+                numbers = np.minimum(np.add.outer(starts, range(self.width)), self.runs[-1])
+                self.runner.start(following := [Group(row) for row in numbers])
+                self.finished, groups = self.finished + self.runner.results(groups), following
+                with saver.attached(groups) if saver else contextlib.nullcontext():
+                    self.deadline = self.watch.deadline()
+                    self._run_wave(groups, saver)
+        except KeyboardInterrupt as interrupt:
+            self.stopped = Status.INTERRUPTED
+            interrupt.result = self._result(groups) if groups else None  # type: ignore[attr-defined]
+            raise
+        return self._result(groups)
 
     def _waves(self) -> list[range]:
-        leaves = jax.tree.leaves(self.runner.form)
-        size = self.width * sum(a.size * a.dtype.itemsize for a in leaves) + 5000
-        starts = self.runs[:: self.width]
+        """The first run of each group, in waves of groups that are held in memory together."""
+        size, starts = self.width * self.runner.state_bytes + 5000, self.runs[:: self.width]
         if self.watch.intervenes:
             what = f"holding {len(self.runs):,} runs at once for max_time, callback or checkpoint"
             capacity.require(3 * size * len(starts), what, "use fewer runs, or none of these three")
@@ -93,83 +74,45 @@ class Driver:
         count = max(self.threads, min(_WAVE_BYTES // size, 512))
         return [starts[i : i + count] for i in range(0, len(starts), count)]
 
-    def _advance(self, lane: Lane, seconds: float) -> None:
-        """One chunk, whose length is tuned so that the next takes about ``seconds``."""
-        if self.stopped or (time.monotonic() > self.deadline and lane.runs[0] != self.runs[0]):
-            return
-        quota, before, began = self.quota, lane.nfev, time.monotonic()
-        if self.batchwise:
-            quota = 0
-        elif self.watch.callback:
-            quota = min(quota, before / 4 + 1)  # so that it sees a short run too
-        self.runner.advance(lane, quota, self.deadline)
-        spent, took = lane.nfev - before, time.monotonic() - began
-        self.quota = max(1.0, min(spent * seconds / max(took, 1e-9), 8 * max(spent, self.quota)))
-        if not self.watch.intervenes:
-            self.runner.compiled.quota = self.quota
-
-    def _in_thread(self, lane: Lane, seconds: float) -> None:
-        with self.settings.applied():  # they do not follow into threads
-            self._advance(lane, seconds)
-
-    def _result(self, lanes: list[Lane]) -> Result:
-        parts = self.finished + self.runner.results(lanes)
-        result = jax.tree.map(lambda *rows: np.concatenate(rows)[: len(self.runs)], *parts)
-        status = np.where(result.status == Status.RUNNING, self.stopped, result.status)
-        result = result.replace(status=status.astype(np.int32))
-        return jax.tree.map(lambda a: a[0], result) if self.single else result
-
-    def _run_wave(
-        self, lanes: list[Lane], pool: ThreadPoolExecutor | None, saver: Saver | None
-    ) -> None:
-        watch = self.watch
+    def _run_wave(self, groups: list[Group], saver: Saver | None) -> None:
+        watch, before = self.watch, self.runs.index(groups[0].runs[0]) // self.width
         interval = 0.05 if watch.callback or watch.max_time is not None else 0.4
-        seconds = max(_SHORTEST_CALL, interval * self.threads / len(lanes))
-        while not self.stopped and (going := [lane for lane in lanes if lane.progress < 1]):
-            if pool:
-                list(pool.map(lambda lane: self._in_thread(lane, seconds), going))
+        seconds = max(_SHORTEST_CALL, interval * self.threads / len(groups))
+        while not self.stopped and (going := [group for group in groups if group.progress < 1]):
+            if self.threads > 1:
+                threads.for_each(functools.partial(self._advance, seconds), going, self.threads)
             else:
-                for lane in going:  # `map` would take the user's StopIteration for its own end
-                    self._advance(lane, seconds)
+                for group in going:
+                    self._advance(seconds, group)
             if watch.on_nan and self.runner.job.debug_nans:
-                for x in np.concatenate([self.runner.state(lane).suspect for lane in going]):
+                for x in np.concatenate([self.runner.state(group).suspect for group in going]):
                     if not np.isnan(x).any():
                         watch.on_nan(self.runner.job.space.rounded(x, np))
-            if watch.report:
-                done = self.runs.index(lanes[0].runs[0]) // self.width + sum(
-                    lane.progress for lane in lanes
-                )
-                with files.or_warning("the progress"):
-                    watch.report(done / len(self.runs[:: self.width]))
+            done = before + sum(group.progress for group in groups)
+            watch.show(done / len(self.runs[:: self.width]))
             if saver:
-                saver.save_if_due(lanes)
-            if watch.callback and watch.is_stopped_by(self._result(lanes)):
+                saver.save_if_due(groups)
+            if watch.is_stopped_by(lambda: self._result(groups)):
                 self.stopped = Status.CALLBACK
             elif time.monotonic() > self.deadline:
                 self.stopped = Status.MAX_TIME
 
-    def run(self, saver: Saver | None) -> Result:
-        """The result of all runs, on the host."""
-        lanes: list[Lane] = []
-        try:
-            for starts in self._waves():
-                finished = self.runner.results(lanes)
-                # The last run stands in for those that a lane lacks.
-                numbers = np.minimum(np.add.outer(starts, range(self.width)), self.runs[-1])
-                self.finished, lanes = self.finished + finished, [Lane(row) for row in numbers]
-                self.runner.start(lanes)
-                with contextlib.ExitStack() as exits:
-                    if saver:
-                        exits.enter_context(saver.attached(lanes))
-                    pool = None
-                    if self.threads > 1:
-                        pool = ThreadPoolExecutor(self.threads)
-                        exits.callback(pool.shutdown, cancel_futures=True)
-                    if self.watch.max_time is not None:
-                        self.deadline = time.monotonic() + self.watch.max_time
-                    self._run_wave(lanes, pool, saver)
-        except KeyboardInterrupt:
-            self.stopped = Status.INTERRUPTED
-            self.watch.partial = self._result(lanes) if lanes else None
-            raise
-        return self._result(lanes)
+    def _advance(self, seconds: float, group: Group) -> None:
+        """One chunk, whose length is tuned so that the next takes about ``seconds``."""
+        if time.monotonic() > self.deadline and group.runs[0] != self.runs[0]:
+            return
+        quota, before, began = self.quota, group.nfev, time.monotonic()
+        if self.batchwise:
+            quota = 0
+        elif self.watch.callback:
+            quota = min(quota, before / 4 + 1)  # so that it sees a short run too
+        self.runner.advance(group, quota, self.deadline)
+        spent, took = group.nfev - before, time.monotonic() - began
+        self.quota = max(1.0, min(spent * seconds / max(took, 1e-9), 8 * max(spent, self.quota)))
+
+    def _result(self, groups: list[Group]) -> Result:
+        parts = self.finished + self.runner.results(groups)
+        result = jax.tree.map(lambda *rows: np.concatenate(rows)[: len(self.runs)], *parts)
+        status = np.where(result.status == Status.RUNNING, self.stopped, result.status)
+        result = result.replace(status=status.astype(np.int32))
+        return jax.tree.map(lambda a: a[0], result) if self.single else result

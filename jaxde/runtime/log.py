@@ -9,7 +9,6 @@ from jaxde.core.tables import labels
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.variables.columns import columns, described
-from jaxde.variables.structure import Structure
 
 _violations = jax.jit(Evaluator.violations)
 
@@ -17,41 +16,40 @@ _violations = jax.jit(Evaluator.violations)
 class Log:
     """Points that a constraint barred were not evaluated, and are left out."""
 
-    is_complete = False  # the violations include those of the traced constraints
-
-    def __init__(self) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
+        assert evaluator.hosted is not None
+        self._evaluator, self._objective = evaluator, evaluator.hosted.simulations[0]
+        self._records = self._objective.keep_records()
         self._rows: list[tuple[Any, ...]] = []
 
-    def note(
-        self, runs: np.ndarray, x: np.ndarray, found: Answer, records: dict[bytes, Any]
-    ) -> None:
-        """A batch, of which the first few may have been answered."""
-        violations = np.zeros(len(x)) if found.violation is None else found.violation
-        for run, point, value, violation in zip(runs, x, found.value, violations, strict=False):
-            if np.any(value != np.inf) or point.tobytes() in records:
-                seconds, error = records.get(point.tobytes(), (0.0, None))  # or it was known
-                self._rows.append((run, point, value, violation, seconds, described(error)))
-        records.clear()
+    def note(self, run: int, x: np.ndarray, found: Answer) -> None:
+        """A batch, of which the first few may have been answered.
 
-    def table(self, structure: Structure, evaluator: Evaluator, several: bool) -> dict[str, Any]:
-        """As columns."""
+        Its violations are those of the host functions alone, unless the workers are asynchronous.
+        """
+        violations = np.zeros(len(x)) if found.violation is None else found.violation
+        for point, value, violation in zip(x, found.value, violations, strict=False):
+            if np.any(value != np.inf) or point.tobytes() in self._records:
+                seconds, error = self._records.get(point.tobytes(), (0.0, None))  # or it was known
+                self._rows.append((run, point, value, violation, seconds, described(error)))
+        self._records.clear()
+
+    def table(self, with_runs: bool) -> dict[str, Any]:
+        """The evaluations as columns."""
+        evaluator, structure = self._evaluator, self._objective.structure
         runs, x, value, violation, seconds, errors = (
             [row[i] for row in self._rows] for i in range(6)
         )
         points, excess = np.reshape(x, (-1, structure.dim)), np.array(violation, float)
-        if evaluator.constraints and len(points) and not self.is_complete:
-            excess += np.asarray(
-                _violations(Evaluator(constraints=evaluator.constraints), points)[0]
-            )
-        offset = 0 if evaluator.offset is None else evaluator.offset
-        others = {"value": np.array(value, float) - offset}
-        if evaluator.objectives:
-            assert evaluator.hosted is not None
-            kinds: Any = evaluator.hosted.simulations[0].host.several
-            values = others["value"].reshape(-1, kinds.count).T
-            others = dict(zip(labels(kinds.names, kinds.count), values, strict=True))
+        if evaluator.constraints and len(points) and not self._objective.host.asynchronous:
+            traced = Evaluator(constraints=evaluator.constraints)
+            excess += np.asarray(_violations(traced, points)[0])
+        values = np.array(value, float) - (0 if evaluator.offset is None else evaluator.offset)
+        others = {"value": values}
+        if (objectives := self._objective.host.objectives) is not None:
+            names = labels(objectives.names, objectives.count)
+            others = dict(zip(names, values.reshape(-1, objectives.count).T, strict=True))
         others |= {"violation": excess}
         others |= {"seconds": np.array(seconds, float), "error": np.array(errors, object)}
-        return columns(
-            structure, points, **others, **({"run": np.array(runs, int)} if several else {})
-        )
+        others |= {"run": np.array(runs, int)} if with_runs else {}
+        return columns(structure, points, **others)

@@ -9,14 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.algorithms.noisy import Noisy
-from jaxde.algorithms.wrapper import Wrapper
 from jaxde.core.fitness import Fitness
-from jaxde.core.space import Space
+from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.runtime.hosted import HostRunner
-from jaxde.runtime.lanes import Lane, Runner
+from jaxde.runtime.runner import Runner
+from jaxde.runtime.stepped import SteppedRunner
 from jaxde.storage.checkpoint import Stored
+from jaxde.storage.migration import as_first_drawn
 from jaxde.variables.bounds import Domain
 
 _MOST_RESIDUALS = 2000
@@ -25,13 +24,16 @@ _violations = jax.jit(Evaluator.violations)
 
 
 def listed(residuals: Any) -> list[float]:
-    """Those of one point as a header holds them, with 0 for what is not finite."""
+    """The residuals of one point as a header holds them, with 0 for what is not finite."""
     row = np.ravel(() if residuals is None else residuals)[:_MOST_RESIDUALS]
     return np.where(np.isfinite(row), row, 0).tolist()
 
 
 def traced_residuals(runner: Runner, domain: Domain) -> list[float]:
-    """At one point. Unlike a violation, they show a changed limit on either side of it."""
+    """The traced constraints' residuals at one point.
+
+    Unlike a violation, they show a changed limit on either side of it.
+    """
     if not runner.evaluator.constraints:
         return []
     constraints = Evaluator(constraints=runner.evaluator.constraints)
@@ -43,22 +45,22 @@ def _numbers(fitness: Fitness) -> np.ndarray:
     return np.hstack([leaf[0] for leaf in jax.tree.leaves(fitness)])
 
 
-def _on_space(runner: Runner, space: Space, **changes: Any) -> Runner:
-    job = runner.job.replace(space=space, **changes)
+def _for_job(runner: Runner, job: Job) -> Runner:
     return type(runner)(job, runner.evaluator, runner.seed, runner.placement)
 
 
 def _evaluated(runner: Runner, run: int, x: Any) -> tuple[np.ndarray, list[float]]:
     """The fitness and the host's residuals at ``x``, or at the last point of the first batch."""
-    lane = Lane(np.full(runner.placement.width, run))
-    if isinstance(runner, HostRunner) and runner.evaluator.hosted is not None:
+    if isinstance(runner, SteppedRunner) and runner.evaluator.hosted is not None:
         runner.evaluator.hosted.close()  # and so forgets what it has seen
-        runner.overrule(lane, (runner.last_point(lane) if x is None else x)[None])
-    elif x is not None:
-        # In a box that is one point, the compiled program evaluates that point.
-        runner = _on_space(runner, runner.job.space.only(x))
-    runner.advance(lane, 1)
-    return _numbers(runner.state(lane).witness), listed(lane.witness and lane.witness.residuals)
+        group = runner.started(run)
+        runner.overrule(group, (runner.last_point(group) if x is None else x)[None])
+    else:
+        if x is not None:  # in a box that is one point, the compiled program evaluates that point
+            runner = _for_job(runner, runner.job.replace(space=runner.job.space.only(x)))
+        group = runner.started(run)
+    runner.advance(group, 1)
+    return _numbers(runner.state(group).witness), listed(group.witness and group.witness.residuals)
 
 
 def _differ(stored: list[float], found: list[float], eps: float) -> bool:
@@ -68,29 +70,25 @@ def _differ(stored: list[float], found: list[float], eps: float) -> bool:
 
 
 def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> str | None:
-    """What speaks against it, in words."""
+    """Why the stored state cannot be this objective's, in words; None if it can."""
     state, eps = stored.state, float(np.finfo(runner.job.space.dtype).eps)
     if _differ(stored.residuals.get("traced", []), traced_residuals(runner, domain), eps):
         return "a constraint or its limits differ"
-    if stored.lineage is not None:  # an earlier format drew the first population in another way
-        method, space = runner.job.algorithm, runner.job.space
-        size = {"population": stored.lineage.get("population", method.population)}
-        if isinstance(method, Wrapper):
-            size["inner"] = method.inner.replace(**size)
-        space = domain.stored_space() if stored.lineage["format_version"] == 1 else space
-        runner = _on_space(runner, space, algorithm=method.replace(**size))
+    if stored.lineage is not None:
+        runner = _for_job(runner, as_first_drawn(runner.job, stored.lineage, domain))
     first, best = _numbers(state.witness), _numbers(state.best.fitness)
     values = runner.job.objectives or 1
     # The best point may come from a batch of another shape, which rounds differently.
     scale = np.nan_to_num(np.abs(first), posinf=0) + (np.arange(len(first)) >= values)
     points: list[Any] = [(None, first, 100 * eps if stored.lineage is None else eps**0.5, 0)]
     # Under noise the best value is a mean, or not yet known.
-    if not (runner.evaluator.noisy or isinstance(runner.job.algorithm, Noisy)):
+    if not (runner.evaluator.noisy or runner.job.noisy):
         points.append((state.best.x[0], best, eps**0.5, 1000 * eps * scale))
     for x, fitness, rtol, atol in points:
         found, residuals = _evaluated(runner, run, x)
-        barred = len(found) > values and found[0] == np.inf and found[-1] > 0  # so it has no value
-        agrees = np.isclose(found, fitness, rtol, atol, equal_nan=True)[values * barred :].all()
+        close = np.isclose(found, fitness, rtol, atol, equal_nan=True)
+        is_barred = len(found) > values and found[0] == np.inf and found[-1] > 0
+        agrees = (close[values:] if is_barred else close).all()  # a barred point has no value
         if agrees and (
             x is not None or not _differ(stored.residuals.get("host", []), residuals, eps)
         ):

@@ -12,6 +12,7 @@ from jaxde.core.protocol import describe
 from jaxde.core.types import Seed
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.planning.frugal import is_planned
 from jaxde.storage import extension, files, migration
 from jaxde.storage.files import digest
 from jaxde.storage.fingerprint import Code, inside_objects
@@ -35,28 +36,22 @@ def own_file(path: Path) -> Path:
     return path.with_name(f"{path.name}.{jax.process_index()}") if jax.process_count() > 1 else path
 
 
-class Begun(NamedTuple):
+class Decisions(NamedTuple):
     """What the call that began a checkpoint decided for all later ones."""
 
     narrow: bool  # it ran with x64 off
-    budgets: tuple[int, int]  # of evaluations and generations, from which sizes were chosen
-    frugal: bool  # the default took its way for small budgets
+    planned: bool  # the default took its way for small budgets
+    budgets: list[int]  # of evaluations and generations, from which sizes were chosen
     objectives: Any  # as in an `Origin`
 
 
-def begun(path: Path | None) -> Begun | None:
-    """Read it, if the file is there."""
-    if path is None or not own_file(path).is_file():
+def decisions(path: Path) -> Decisions | None:
+    """The decisions in a file's header; None if there is no file yet."""
+    if not own_file(path).is_file():
         return None
-    header = files.load(own_file(path), _KIND)[0]
-    settings = header["settings"]
-    frugal = "unordered=" in settings.get("algorithm", "")
-    narrow = settings["dtype"].endswith("int32")
-    return Begun(narrow, _first_budgets(header), frugal, settings.get("objectives"))
-
-
-def _first_budgets(header: dict[str, Any]) -> Any:
-    return tuple(header.get("budgets") or (int(header["settings"][name]) for name in _BUDGETS))
+    header = migration.with_decisions(files.header(own_file(path), _KIND))
+    objectives = header["settings"].get("objectives")
+    return Decisions(header["narrow"], header["planned"], header["budgets"], objectives)
 
 
 class Stored(NamedTuple):
@@ -117,7 +112,7 @@ class Checkpoint:
     def read(self, form: State) -> Stored:
         """What it holds, unless its header shows another job. ``form`` is that of one run."""
         header, arrays = files.load(self.path, _KIND)
-        self._budgets = _first_budgets(header)
+        self._budgets = migration.with_decisions(header)["budgets"]
         header, arrays = migration.current(header, arrays, self.job, form, self.origin.domain)
         self._share = self._extension(header["settings"])
         objects = {name: self._objects.get(name) for name in header.get("objects", ())}
@@ -179,6 +174,8 @@ class Checkpoint:
             "fingerprint": self._code,
             "residuals": self.residuals,
             "lineage": self._lineage,
+            "narrow": self.job.max_evals.dtype == np.int32,
+            "planned": is_planned(self.job.algorithm),
             "budgets": self._budgets,
             "unfinished": self.unfinished,
         }

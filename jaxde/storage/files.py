@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxde.core import checks
 
-FORMAT_VERSIONS = {"checkpoint": 3, "study": 1, "cell": 1, "campaign": 1}
+FORMAT_VERSIONS = {"checkpoint": 4, "study": 1, "cell": 1, "campaign": 1}
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:
@@ -121,7 +121,7 @@ def arrays_in(tree: object) -> Iterator[np.ndarray]:
 
 
 def digest(tree: object) -> str:
-    """A hash of those."""
+    """A hash of the numbers and strings in a pytree."""
     total = hashlib.sha256()
     for array in arrays_in(tree):
         total.update(str(array.shape).encode() + array.tobytes())
@@ -164,6 +164,16 @@ def save(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) 
     buffer = io.BytesIO()
     np.savez(buffer, header=np.array(stamp(kind, header)), **arrays)
     write_atomically(path, buffer.getvalue())
+
+
+def header(path: Path, kind: str) -> dict[str, Any]:
+    """Read only the header of what ``save`` wrote."""
+    with path.open("rb") as file:
+        try:
+            text = str(np.load(file, allow_pickle=False)["header"])
+        except Exception as error:
+            raise damaged(path, kind) from error
+    return unstamp(path, kind, text)
 
 
 def load(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -68,7 +68,7 @@ class Code(NamedTuple):
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Code":
-        """That of this call."""
+        """The fingerprint of an evaluator's functions."""
         portraits = [program.portrait for program in evaluator.programs]
         numbers = list(arrays_in((evaluator, [portrait.numbers for portrait in portraits])))
         form = digest([[p.form for p in portraits], [str(array.shape) for array in numbers]])

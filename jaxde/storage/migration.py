@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.algorithms.auto.portfolio import Portfolio
 from jaxde.core.protocol import describe
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
@@ -14,8 +13,29 @@ from jaxde.storage.files import digest
 from jaxde.variables.bounds import Domain
 
 
+def with_decisions(header: dict[str, Any]) -> dict[str, Any]:
+    """A header with the fields that formats before 4 showed only in the text of their settings."""
+    settings = header["settings"]
+    return {
+        "narrow": settings["dtype"].endswith("int32"),
+        "planned": "unordered=" in settings.get("algorithm", ""),
+        "budgets": [int(settings[name]) for name in ("max_evals", "max_generations")],
+        **header,
+    }
+
+
+def as_first_drawn(job: Job, lineage: dict[str, Any], domain: Domain) -> Job:
+    """The job whose first population is the one that an earlier format drew."""
+    method = job.algorithm
+    size = {"population": lineage.get("population", method.population)}
+    if inner := getattr(method, "inner", None):
+        size["inner"] = inner.replace(**size)
+    space = domain.stored_space() if lineage["format_version"] == 1 else job.space
+    return job.replace(algorithm=method.replace(**size), space=space)
+
+
 def is_same_code(header: dict[str, Any], evaluator: Evaluator) -> bool:
-    """By the hash of a file that has no ``fingerprint``. It does not cover nested arrays."""
+    """Whether the hash in a file that has no ``fingerprint`` proves that the code is the same."""
     programs = evaluator.programs
     if evaluator.on_host or any(p.portrait.hides or p.portrait.calls_back for p in programs):
         return False
@@ -100,7 +120,7 @@ def current(
                 digest(job.x0) if settings.get("x0") == digest(moved) else settings.get("x0")
             )
     method = getattr(job.algorithm, "inner", job.algorithm)
-    if header["format_version"] == 2 and isinstance(method, Portfolio):
+    if header["format_version"] == 2 and method.name == "auto":
         stored = settings["algorithm"]
         if stored != describe(job.algorithm) and _is_the_same_method(stored, job.algorithm):
             members = int(re.findall(r"population=(\d+)", stored)[0])

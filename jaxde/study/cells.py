@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.api.call import solve
+from jaxde.api.jobs import EVALS_PER_VARIABLE
+from jaxde.api.options import Options
+from jaxde.api.setup import Setup, setup
 from jaxde.backend.settings import shielded
-from jaxde.call import solve
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
 from jaxde.evaluate.host.function import is_host
-from jaxde.jobs import EVALS_PER_VARIABLE
-from jaxde.request import Request, make_request
-from jaxde.runtime.driver import Watch
+from jaxde.runtime.watch import Costs
 from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain
 
 _COUNTS = ("fun", "nfev", "nit", "violation", "reached")
 TARGETS = 51
+# A stored cell's name is a hash of its settings, in which these had no effect and must not change.
+_AS_STORED = {"auto": {"repair": "midpoint", "searches": (2,), "differences": False}}
 
 
 def targets(accuracy: float) -> np.ndarray:
@@ -60,7 +63,7 @@ class Cell:
         )
         return {
             "label": self.label,
-            "algorithm": describe(self.algorithm),
+            "algorithm": describe(self.algorithm, **_AS_STORED.get(self.algorithm.name, {})),
             "problem": problem.name,
             "dim": space.dim,
             "dtype": str(space.dtype),
@@ -80,21 +83,23 @@ class Cell:
         evals = self.max_evals or 100 * (self.max_generations or 0) or EVALS_PER_VARIABLE * self.dim
         return 2e8 + self.runs * evals * (self.dim + 10)  # the constant is its compilation
 
-    def options(self) -> dict[str, Any]:
-        """Those of the call that runs it."""
-        budget = {"max_evals": self.max_evals, "max_generations": self.max_generations}
-        return {
-            "algorithm": self.algorithm,
-            "history": True,
-            "gradient": self.gradient,
-            "accuracy": self.problem.accuracy,
-            **budget,
-        }
+    def options(self) -> Options:
+        """The options of the call that runs it."""
+        return Options(
+            algorithm=self.algorithm,
+            seed=self.seed,
+            runs=self.runs,
+            max_evals=self.max_evals,
+            max_generations=self.max_generations,
+            history=True,
+            gradient=self.gradient,
+            accuracy=self.problem.accuracy,
+        )
 
-    def check(self) -> Request:
+    def check(self) -> Setup:
         """Raise the error that running it would."""
         with shielded(on_host=is_host(self.problem)) as theirs:
-            return make_request(theirs, self.problem, None, **self.options())
+            return setup(self.problem, None, self.options(), theirs)
 
     @property
     def uses_gradients(self) -> bool:
@@ -123,14 +128,14 @@ class Outcome(NamedTuple):
 
     @property
     def floored(self) -> np.ndarray:
-        """Those, as ranks and tests see them."""
+        """The scores, as ranks and tests see them."""
         return np.maximum(self.scores, self.floor)
 
 
 def run_cell(cell: Cell, report: Any = None) -> Outcome:
     """Run it, and boil the histories down to curves."""
-    watch = Watch(report=report)
-    result: Any = solve(cell.problem, None, watch, seed=cell.seed, runs=cell.runs, **cell.options())
+    costs = Costs()
+    result = solve(cell.problem, None, cell.options(), for_user=False, report=report, costs=costs)
     history = result.history
     errors = np.where(history.get("violation", 0) > 0, np.inf, history["fun"])
 
@@ -159,4 +164,4 @@ def run_cell(cell: Cell, report: Any = None) -> Outcome:
         ),
     }
     adaptive = {k: quartiles(v) for k, v in history.items() if k not in _COUNTS and v.ndim == 2}
-    return Outcome(runs, curves, adaptive, watch.run_seconds, cell.revision)
+    return Outcome(runs, curves, adaptive, costs.run_seconds, cell.revision)

@@ -16,7 +16,7 @@ from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm
 from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import Host
-from jaxde.jobs import as_algorithm
+from jaxde.planning.choice import as_algorithm
 from jaxde.study import plots, statistics
 from jaxde.study.cells import Cell, Outcome
 from jaxde.study.document import Figure, Table

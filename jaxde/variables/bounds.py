@@ -112,7 +112,7 @@ def _as_bounds(bounds: BoundsLike) -> Bounds:
 
 
 def float_type(bounds: BoundsLike) -> np.dtype:
-    """That of the search: the widest among the arrays given, or else JAX's default."""
+    """The search's dtype: the widest among the arrays given, or else JAX's default."""
     given = [bounds.lb, bounds.ub] if hasattr(bounds, "lb") else jax.tree.leaves(bounds)
     types = {a.dtype for a in given if hasattr(a, "dtype") and not getattr(a, "weak_type", False)}
     sizes = [
@@ -124,7 +124,7 @@ def float_type(bounds: BoundsLike) -> np.dtype:
 
 
 def _structure(name: str, trees: list[Any]) -> Structure:
-    """That of the fullest tree: the others may be scalars."""
+    """The structure of the fullest tree: the others may be scalars."""
     found = [inputs.leaves(name, tree) for tree in trees]
     options = [Structure(tree, tuple(map(inputs.shape_of, leaves))) for leaves, tree in found]
     fullest = max(options, key=lambda s: (s.tree.num_nodes, s.dim + sum(map(len, s.shapes))))

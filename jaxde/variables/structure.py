@@ -36,7 +36,7 @@ class Structure(NamedTuple):
         return not self.kinds and self.tree.num_nodes == 1 and len(self.shapes[0]) == 1
 
     def leaves(self, x: Any, given: bool = False) -> list[Any]:
-        """Those of flat points. Options are for an objective, or else as they were ``given``."""
+        """The leaves of flat points, with options for an objective or as they were ``given``."""
         leaves, start = [], 0
         for shape in self.shapes:
             end = start + math.prod(shape)

@@ -1,8 +1,5 @@
 """The default algorithm."""
 
-import pickle
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +11,7 @@ from bench.applied import ENGINEERING
 from bench.timing import rosenbrock
 from jaxde.algorithms.auto.classic import Classic
 from jaxde.algorithms.auto.schedule import AXES, CLASSIC, DE, DESCENT, LARGE, SMALL
+from jaxde.core.protocol import Task
 from tests.helpers import BOX, context, random_members, sphere
 
 
@@ -49,7 +47,6 @@ def shifted(x, centre, unit):
     return jnp.sum(jnp.abs((x - centre) / unit))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "high", "centre", "unit"),
     [(1, 1 + 1e-12, 1 + 3e-13, 1e-13), (-1e15, 1e15, 3, 1.0), (1e-9, 1e15, 2e-3, 1e-3)],
@@ -58,7 +55,6 @@ def test_narrow_and_wide_boxes(low, high, centre, unit):
     assert jaxde.minimize(shifted, [(low, high)] * 3, args=(float(centre), unit)).fun < 0.01
 
 
-@pytest.mark.slow
 def test_one_variable_on_plateaus():
     assert (
         jaxde.minimize(
@@ -73,27 +69,25 @@ def test_a_thousand_variables():
     assert jaxde.minimize(sphere, [(-5, 5)] * 1000, max_evals=3000).fun < 1e-12
 
 
-@pytest.mark.slow
+# These are JAX functions, since on such budgets a host function would get the planner.
 def test_a_budget_of_200_without_a_gradient():
-    result = jaxde.minimize(jaxde.host(sphere), BOX, max_evals=200, runs=5)
+    result = jaxde.minimize(sphere, BOX, max_evals=200, runs=5, gradient=False)
     assert (result.nfev == 200).all() and np.median(result.fun) < 1e-3
 
 
 def test_differences_stand_in_for_a_gradient():
     """An evolution strategy needs ten times this budget."""
     box = [(-5, 5)] * 9 + [(2, 5)]
-    found = jaxde.minimize(jaxde.host(lambda x: np.sum((x - 1) ** 2)), box, max_evals=200)
+    found = jaxde.minimize(sphere, box, max_evals=200, gradient=False)
     assert found.fun == pytest.approx(1, abs=1e-10)
 
 
-@pytest.mark.slow
 def test_fixed_variables_cost_no_differences():
     box = [(1, 1)] * 30 + [(-5, 5)] * 2
-    found = jaxde.minimize(jaxde.host(lambda x: np.sum((x - 1) ** 2)), box, max_evals=40)
+    found = jaxde.minimize(sphere, box, max_evals=40, gradient=False)
     assert found.fun < 1e-10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("integers", "rate"), [(None, 0.65), (np.ones(12, bool), 0.9)])
 def test_classic_trials_change_a_run_of_neighbouring_variables(integers, rate):
     members, ctx = random_members(2000, 12), context(12)
@@ -121,7 +115,6 @@ def test_a_share_of_0_turns_a_search_off():
         assert used(**{name: 0.0}) == {DE, *searches.values()} - {search}
 
 
-@pytest.mark.slow
 def test_batches_are_wide_and_few():
     heights = []
     fun = jaxde.host(lambda x: heights.append(len(x)) or rosenbrock(x.T), vectorized=True)
@@ -157,11 +150,15 @@ def test_an_objective_without_a_gradient_goes_without(fun):
     assert result.fun < 1e-12 and result.nfev == 3000
 
 
-@pytest.mark.parametrize(
-    "given", [{"repair": "clip"}, {"repair": "midpoint"}, {"searches": (0,)}, {"differences": True}]
-)
-def test_a_parameter_without_effect_warns(given):
-    with pytest.warns(UserWarning, match=f"{[*given][0]} has no effect"):
-        jaxde.algorithms.get("auto", **given)
-    with warnings.catch_warnings(action="error"):
-        pickle.loads(pickle.dumps(jaxde.algorithms.get("auto"))).replace(population=20)
+def test_it_takes_no_other_repair():
+    with pytest.raises(ValueError, match="redraw"):
+        jaxde.algorithms.get("auto", repair="clip")
+
+
+def test_similar_budgets_give_it_the_same_sizes():
+    def form(evals):
+        task = Task(30, int(evals), None, False, True)
+        return jax.tree.structure(jaxde.algorithms.get("auto").prepare(task))
+
+    for evals in 1e3, 2e3, 1e4, 5e4, 8e4, 1e5, 3e5:
+        assert form(0.95 * evals) == form(evals) == form(1.1 * evals)

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.backend import compiler, kernels
-from jaxde.backend.layout import LOCK_STEP
+from jaxde.backend import inline, kernels
+from jaxde.backend.compile import Destination, programs
+from jaxde.backend.layout import Layout
+from jaxde.backend.placement import Placement
 from jaxde.engine import exchange
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
@@ -22,8 +24,8 @@ LOW, HIGH = np.array([-3.0, -1, 0, -2]), np.array([2.0, 4, 3, 2])
 # By the way that a run is made: how often those four variables repeat, and the layout.
 WAYS = {
     "solver": (1, None),
-    "tuned": (3, kernels.fastest(12)),
-    "accelerator": (1, LOCK_STEP),
+    "tuned": (3, Layout.for_cpu(12, fused=kernels.AVAILABLE)),
+    "accelerator": (1, Layout.LOCK_STEP),
 }
 
 
@@ -51,13 +53,17 @@ class Shadow(Run):
     def step_in_layout(self):
         """The solver's step, compiled as the loop's would be."""
 
-        def step(job, state, values):
-            told = exchange.tell(job, Evaluator(), state, state.asked, Answer(values))
-            return told._replace(asked=exchange.ask(job, len(values), told))
+        def build(compile):
+            def step(shared, own):
+                job, (state, values) = compile.shared.unpack(shared), own
+                told = exchange.tell(job, Evaluator(), state, state.asked, Answer(values))
+                return told._replace(asked=exchange.ask(job, len(values), told))
 
-        job, values = self.solver._job, np.zeros(len(self.state.asked.x))
-        compiled = compiler.compiled(jax.jit(step), (job, self.state, values), self.layout)
-        return functools.partial(compiled, job)
+            return compile(step, (self.state, np.zeros(len(self.state.asked.x))))
+
+        destination = Destination(Placement((inline.cpu(),)), self.layout, joined=0)
+        executable, job = programs(build, self.solver._job, destination, False)
+        return lambda *own: jax.device_get(executable(job, jax.device_get(own)))
 
     def draws(self, purpose):
         stream = Stream(jnp.asarray(self.state.key), float, purpose)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.backend import kernels
-from tests.helpers import cases, python
+from jaxde.backend import compile, kernels
+from tests.helpers import cases, forget, needs_kernels, python, solve, sphere
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
@@ -88,9 +88,30 @@ def test_kernels_without_marks_give_the_same_search(name, monkeypatch):
         return jaxde.minimize(lambda x: jnp.sort(x)[0] + x @ x, [(-5, 5)] * 12, **options)
 
     expected = search()
-    monkeypatch.setattr(kernels, "AVAILABLE", False)
-    monkeypatch.setattr(kernels, "_FUSES_LOOPS", True)
-    monkeypatch.setattr(kernels, "_marked", None)
+    monkeypatch.setattr(kernels, "AVAILABLE", True)
+    monkeypatch.setattr(kernels, "MARKED", False)
+    monkeypatch.setattr(kernels, "set_xla_metadata", None)
+    forget()
     # The others draw normal deviates in float32, which each layout rounds in its own way.
     tolerance = 1e-10 if name == "jde" else 1e-4
-    np.testing.assert_allclose(search().population, expected.population, rtol=0, atol=tolerance)
+    found = search()
+    forget()
+    np.testing.assert_allclose(found.population, expected.population, rtol=0, atol=tolerance)
+
+
+FAULTS = {
+    "an option": (compile, "_options", lambda to, _: to.layout.fused and {"xla_no": True} or None),
+    "jit's parameters": (kernels, "_call", None),
+}
+
+
+@needs_kernels
+@pytest.mark.parametrize("fault", FAULTS)
+def test_where_kernels_fail_the_search_does_without(fault, monkeypatch, fallbacks):
+    expected = solve(sphere, max_evals=300)
+    monkeypatch.setattr(*FAULTS[fault])
+    forget()
+    found = solve(sphere, max_evals=300)
+    forget()
+    np.testing.assert_allclose(found.population, expected.population, atol=1e-9)
+    assert fallbacks.pop().startswith("doing without")

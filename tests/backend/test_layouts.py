@@ -10,17 +10,15 @@ import pytest
 import jaxde
 from jaxde.backend import layout
 from jaxde.backend.jaxprs import equations, extent
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend.layout import Layout
 from jaxde.core.fitness import Fitness, Population
-from jaxde.numerics.random import repeatedly
 from jaxde.numerics.rows import blend, closed_up, led_by, put_rows
 from jaxde.numerics.sorting import ranked
 from jaxde.numerics.sums import any_outside, moments
 from jaxde.operators.fronts import _merged
-from tests.helpers import BOX, cases, python, solve, sphere, stream
+from tests.helpers import BOX, cases, python, solve, sphere
 
-FUSED = Layout.for_cpu(30, fused=True)
-LAYOUTS = PORTABLE, LOCK_STEP, Layout.for_cpu(30), FUSED, FUSED._replace(unmarked=True)
+LAYOUTS = Layout.PORTABLE, Layout.LOCK_STEP, Layout.TUNED_CPU, Layout.TUNED_KERNELS
 
 
 def lowered(fun, platform, *args):
@@ -182,7 +180,7 @@ def test_gains_of_any_size_weigh_alike(chosen):
         assert second / first == pytest.approx(gains @ values**2 / (gains @ values), rel=1e-5)
 
 
-@pytest.mark.parametrize("chosen", [LOCK_STEP, FUSED])
+@pytest.mark.parametrize("chosen", [Layout.LOCK_STEP, Layout.TUNED_KERNELS])
 @pytest.mark.parametrize(
     ("count", "extra", "led", "plain"),
     [
@@ -197,16 +195,6 @@ def test_rows_lead_a_batch_or_its_last_repeats(chosen, count, extra, led, plain)
     with layout.using(chosen):
         found = [join(first, rest, extra, condition)[:, 0].tolist() for condition in (True, False)]
     assert found == [led, plain]
-
-
-@pytest.mark.parametrize("chosen", LAYOUTS[:2])
-def test_repeated_draws_are_the_columns_of_one(chosen):
-    rng, plain = stream(), stream()
-    with layout.using(chosen):
-        found = repeatedly(rng, lambda n: rng.uniform(n) + rng.uniform(n), 5, 3)
-    expected = plain.uniform((5, 3)) + plain.uniform((5, 3))
-    np.testing.assert_array_equal(found, expected.T)
-    np.testing.assert_array_equal(rng.bits(4), plain.bits(4))
 
 
 @pytest.mark.parametrize("chosen", LAYOUTS)

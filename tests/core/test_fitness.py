@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxde.backend import layout
-from jaxde.backend.layout import LOCK_STEP, PORTABLE, Layout
+from jaxde.backend.layout import Layout
 from jaxde.core.fitness import Fitness
 from jaxde.numerics.sorting import argsort
 
@@ -15,8 +15,8 @@ SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 1e30, -1e-30]
 @pytest.mark.parametrize(
     "n, chosen",
     [
-        *((n, PORTABLE) for n in (1, 40, 70_000)),
-        (101, LOCK_STEP),
+        *((n, Layout.PORTABLE) for n in (1, 40, 70_000)),
+        (101, Layout.LOCK_STEP),
         (101, Layout.for_cpu(30)),
         *((n, Layout.for_cpu(dim, fused=True)) for n, dim in [(30, 2), (101, 30)]),  # these count
     ],

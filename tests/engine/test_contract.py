@@ -1,6 +1,5 @@
 """A user's own algorithm at the edge of the protocol."""
 
-import chex
 import jax.numpy as jnp
 import pytest
 
@@ -35,13 +34,9 @@ def test_a_wrong_shape_is_named(fault):
         solve(sphere, algorithm=Walk(fault=fault))
 
 
-def test_new_floats_seeds_and_budgets_trace_it_once():
-    class Counted(Walk):
-        ask = chex.assert_max_traces(Walk.ask, n=1)
+def test_new_floats_seeds_and_budgets_compile_nothing(compilations):
+    def lowest(k):
+        return float(solve(sphere, algorithm=Walk(step=1 / k), seed=k, max_evals=999 * k).fun)
 
-    chex.clear_trace_counter()
-    found = [
-        solve(sphere, algorithm=Counted(step=1 / k), seed=k, max_evals=999 * k).fun
-        for k in (1, 2, 3)
-    ]
-    assert len(set(map(float, found))) == 3
+    first, before = lowest(1), len(compilations)
+    assert len({first, lowest(2), lowest(3)}) == 3 and len(compilations) == before

@@ -1,5 +1,7 @@
 import os
+import threading
 import time
+import traceback
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import jax
@@ -102,3 +104,41 @@ def test_max_time_stops_within_a_batch_and_keeps_the_lowest_value():
 def test_a_host_constraint_on_a_jax_objective():
     rule = jaxde.Constraint(host(lambda x: [float(x[0]), x[1]]), -np.inf, [0.5, 9])
     assert solve(sphere, 3000, constraints=rule).x.tolist() == pytest.approx([0.5, 1], abs=1e-4)
+
+
+def test_it_runs_as_it_would_outside_and_near_the_top_of_the_stack():
+    seen = set()
+
+    def fun(x):
+        frames = [frame.name for frame in traceback.extract_stack()]
+        depth = frames[::-1].index("minimize")  # one of them is the Recorder
+        seen.add((threading.current_thread(), float(np.float64(1e-300) * 1e-20), depth <= 14))
+        return (x**2).sum(axis=1)
+
+    found = solve(jaxde.host(kept := Recorder(fun), vectorized=True), max_evals=200)
+    assert seen == {(threading.current_thread(), 1e-320, True)}
+    assert len(kept.x) == found.nfev == 200 and min(kept.values) == found.fun
+    np.testing.assert_array_equal(np.sum(np.square(kept.x), 1), kept.values)  # none is overwritten
+
+
+def test_an_interrupted_default_keeps_all_that_was_evaluated_and_goes_on(tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        if len(calls) == 700:
+            raise KeyboardInterrupt
+        return (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
+
+    def run(fun=fun, **options):
+        return jaxde.minimize(jaxde.host(fun), BOX, max_evals=2000, **options)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(checkpoint=tmp_path / "run")
+    found = caught.value.result
+    resumed = run(checkpoint=tmp_path / "run")
+    assert len(calls) == 2000 + 1 + 2  # and two points show that the function is the same
+    assert found.nfev == 699 and found.fun == min(map(fun, calls[:699]))
+    assert_same(resumed, run())
+    with pytest.raises(ValueError, match="differs"):
+        run(lambda x: fun(x) + 1, checkpoint=tmp_path / "run")

@@ -9,8 +9,9 @@ import pytest
 from scipy import optimize
 
 import jaxde
+from jaxde.api.options import Options
+from jaxde.api.setup import setup
 from jaxde.backend.settings import Settings
-from jaxde.request import make_request
 from tests.helpers import BOX, solve, sphere
 
 
@@ -51,8 +52,8 @@ def test_and_so_do_numpys_errors():
 )
 def test_one_that_means_the_same_in_jax_stays_there(fun):
     rule = optimize.NonlinearConstraint(fun, -np.inf, 0)
-    request = make_request(Settings.current(), sphere, BOX, "de", constraints=rule)
-    assert request.evaluator.differentiable()
+    call = setup(sphere, BOX, Options(algorithm="de", constraints=rule), Settings.current())
+    assert call.evaluator.differentiable()
 
 
 def test_keep_feasible_has_no_effect_on_an_equality():

@@ -125,7 +125,7 @@ def test_a_host_function_works_in_float64_whatever_jax_is_set_to():
             host(lambda x: sphere(x, centre)), max_evals=6000, constraints=lambda x: x[0] - 4
         )
         assert abs(result.x - centre).max() < 1e-12 and not jax.config.jax_enable_x64
-        assert result.x.block_until_ready().at[0].set(2)[0] == 2
+        assert type(result.x) is np.ndarray and isinstance(result.fun, float)
         assert solve(host(sphere), np.float32(BOX), 60).x.dtype == np.float32
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.backend import program
+from jaxde.backend import sharing
 from tests.helpers import BOX, DE, solve, sphere
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -109,13 +109,13 @@ def test_new_lambdas_compile_nothing_and_keep_nothing(compilations):
         ).x
 
     call(0.0)
-    before, programs = len(compilations), len(program._programs)
+    before, programs = len(compilations), len(sharing._programs)
     gc.collect()
     objects = len(gc.get_objects())
     for c in np.linspace(0.5, 3, 100).tolist():
         assert np.asarray(call(c)) == pytest.approx([c, c], abs=0.01)
     gc.collect()
-    assert (len(compilations), len(program._programs)) == (before, programs)
+    assert (len(compilations), len(sharing._programs)) == (before, programs)
     assert len(gc.get_objects()) - objects < 100
 
 

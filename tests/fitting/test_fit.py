@@ -175,3 +175,15 @@ def test_a_whole_number_on_a_log_scale_is_held_like_any_other():
     bounds = BOUNDS | {"n": jaxde.Integer(1, 100, log=True)}
     found = fit(lambda p, x: decay(p, x) + (p["n"] - 7) * x**2, bounds=bounds)
     assert found.params["n"] == 7 and np.isnan(found.stderr["n"])
+
+
+def test_options_that_only_repeat_the_default_leave_the_search_alone():
+    t = np.linspace(0, 1, 20)
+
+    def spent(**options):
+        return jaxde.fit(
+            lambda p, t: p[0] * t + p[1], t, 2 * t, [(-5, 5)] * 2, **options
+        ).result.nfev
+
+    same = {"algorithm": "".join("auto"), "constraints": [], "history": 0, "integers": [False] * 2}
+    assert spent(**same) == spent(progress=True) == spent(algorithm="AUTO") == spent() < 2000

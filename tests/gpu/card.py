@@ -23,9 +23,9 @@ def stand_in():
     """Without a GPU, all that is not sent to the CPU by name gets the accelerators' layout."""
     choose, known = placement.choose, layout.known_platform
 
-    def chosen(job, evaluator, runs, batching, single):
+    def chosen(job, evaluator, runs, batching):
         on_card = jax.default_device.value is None and evaluator.fun is not None
-        return choose(job, evaluator, runs, "vmap" if on_card else batching, single)
+        return choose(job, evaluator, runs, "vmap" if on_card else batching)
 
     def platform():
         return "gpu" if jax.default_device.value is None else known()

@@ -9,7 +9,6 @@ from scipy import stats
 import jaxde
 from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
 from jaxde.numerics.random import Stream, next_key
-from jaxde.runtime import compilation
 from tests.helpers import rastrigin, stream
 
 LEVEL = 1e-4
@@ -93,7 +92,6 @@ def test_run_keys_in_numpy_are_jaxs(runs):
 @pytest.mark.slow
 def test_results_match_those_with_threefry_bits(monkeypatch):
     def errors():
-        compilation._recalled.cache_clear()
         return jaxde.minimize(
             rastrigin, [(-5, 5)] * 8, algorithm="jde", runs=200, max_evals=5000
         ).fun
@@ -104,10 +102,8 @@ def test_results_match_those_with_threefry_bits(monkeypatch):
         key = jax.random.fold_in(key, 1000 * sum(self._label.encode()) + self._draws)
         return jax.random.bits(key, (shape,) if isinstance(shape, int) else shape, jnp.uint32)
 
-    monkeypatch.setenv("JAXDE_CACHE", "0")
     hashed = errors()
     monkeypatch.setattr(Stream, "bits", threefry)
     reference = errors()
-    compilation._recalled.cache_clear()
     assert not np.array_equal(hashed, reference)
     assert stats.ks_2samp(hashed, reference).pvalue > 0.001

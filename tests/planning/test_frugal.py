@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxde
-from jaxde.planning import descent
+from jaxde.planning import descent, frugal
 from tests.helpers import BOX, Recorder, assert_same, sphere
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
@@ -86,3 +86,10 @@ def test_inside_jit_and_vmap_in_float32():
 
     found = jax.jit(jax.vmap(centre))(np.float32([1, -2]))
     np.testing.assert_allclose(found, np.broadcast_to([[[1]], [[-2]]], (2, 2, 2)), atol=0.01)
+
+
+def test_each_of_many_runs_makes_one_planner(monkeypatch):
+    made, replay = [], frugal.Replay
+    monkeypatch.setattr(frugal, "Replay", lambda *given: made.append(1) or replay(*given))
+    found = jaxde.minimize(jaxde.host(sphere), BOX, max_evals=14, runs=257)
+    assert len(made) == 257 and (found.nfev == 14).all()

@@ -10,10 +10,11 @@ import pytest
 
 import jaxde
 from jaxde.algorithms.noisy import Noisy
+from jaxde.api.options import Options
+from jaxde.api.setup import setup
 from jaxde.backend.settings import shielded
 from jaxde.core import capacity
-from jaxde.request import make_request
-from jaxde.runtime import placement
+from jaxde.runtime import placement, threads
 from tests.helpers import BOX, DE, solve
 
 A = np.random.default_rng(0).normal(size=(9, 2))
@@ -73,11 +74,11 @@ def test_one_run_takes_two_gpus_only_if_a_batch_is_very_costly(points, devices, 
         return jnp.sum((p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t) + p[3] - t) ** 2)
 
     with shielded() as theirs:
-        job, evaluator, *_ = make_request(theirs, misfit, BOX * 2, "de")
+        job, evaluator, *_ = setup(misfit, BOX * 2, Options(algorithm="de"), theirs)
     stats = {"bytes_limit": 2**36, "bytes_in_use": 0}
     gpus = [SimpleNamespace(platform="gpu", memory_stats=lambda: stats) for _ in range(2)]
     monkeypatch.setattr(placement, "local_devices", lambda: tuple(gpus))
-    assert len(placement.choose(job, evaluator, 1, "auto", True).devices) == devices
+    assert len(placement.choose(job, evaluator, 1, "auto").devices) == devices
 
 
 def test_the_races_under_noise_divide_no_floats():
@@ -94,12 +95,10 @@ def test_the_races_under_noise_divide_no_floats():
 
 
 def test_fewer_threads_run_where_each_needs_much_memory(monkeypatch):
-    from jaxde.runtime import driver
-
-    threads, pool = [], driver.ThreadPoolExecutor
-    monkeypatch.setattr(driver, "ThreadPoolExecutor", lambda n: threads.append(n) or pool(n))
+    counts, for_each = [], threads.for_each
+    monkeypatch.setattr(threads, "for_each", lambda *a: counts.append(a[-1]) or for_each(*a))
     monkeypatch.setattr(capacity, "cores", lambda: 8)
     monkeypatch.setattr(capacity, "memory", lambda device=None: 2**27)
     data = np.linspace(0, 2, 40_000)  # 30 rows of it are 10 MB, and a sort holds them once or twice
     solve(lambda x: jnp.sort(x[0] * data)[9], runs=9, max_evals=30, chunk=30)
-    assert 3 <= threads[0] <= 6
+    assert 3 <= counts[0] <= 6

@@ -31,7 +31,6 @@ def here():
     return names
 
 
-@pytest.mark.slow
 def test_runs_and_evaluations_spread_over_devices(here, tmp_path):
     code = f"""
 from jaxde.runtime import placement

@@ -39,7 +39,6 @@ def test_a_stopped_run_resumes_bit_for_bit(saved):
     assert_same(solve(saved), solve(None))  # and a finished one returns its result
 
 
-@pytest.mark.slow
 def test_a_killed_process_resumes_bit_for_bit(tmp_path):
     path = tmp_path / "run.npz"
     code = f"""if True:

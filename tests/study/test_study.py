@@ -50,9 +50,6 @@ def exact(a, b, side="two-sided"):
     return stats.permutation_test(ranks, total, n_resamples=np.inf, alternative=side).pvalue
 
 
-pytestmark = pytest.mark.xdist_group("study")
-
-
 def test_the_figures_are_those_of_minimize_and_scipy(finished):
     study = finished[1]
     errors = np.array(jaxde.minimize(OWN, algorithm="de", runs=8, max_evals=2000).fun)

@@ -17,9 +17,8 @@ from jaxde.algorithms.auto.schedule import (
 from jaxde.algorithms.auto.wide import WidePortfolio
 from jaxde.algorithms.cma_es import CMAES
 from jaxde.algorithms.cr_fm_nes import CRFMNES
-from jaxde.core import checks
 from jaxde.core.capacity import MOST_DENSE
-from jaxde.core.protocol import Algorithm, Task, integer, number
+from jaxde.core.protocol import Algorithm, Task, choice, integer, number
 from jaxde.local.searches import Local
 
 # In each decade, the limit of a class of budgets and the one that stands for it. No limit is round.
@@ -43,13 +42,6 @@ def _planned(task: Task) -> int:
     """The budget that sizes are chosen for. Similar budgets share it, and so a compiled program."""
     decade = 10 ** (len(str(evals := _evals(task))) - 1)
     return round(decade * next(usual for top, usual in _CLASSES if evals < top * decade))
-
-
-class _Default(str):
-    """A default that can be told from the same word given by the user."""
-
-
-_UNSET = _Default("midpoint")
 
 
 class Auto(Algorithm):
@@ -76,9 +68,7 @@ class Auto(Algorithm):
             0 it is 8 to 64, by the budget. ``minimize``'s ``width`` sets it too.
         large_size: the large strategy's population; with 0, by the budget.
         population: the first population, which L-SRTDE begins with.
-        repair: has no effect, since stray variables are always drawn anew. Giving it warns.
-        searches: the same; they are chosen from the job.
-        differences: the same; they are taken wherever there is no gradient.
+        repair: only "redraw": stray variables are always drawn anew.
 
     >>> method = jaxde.algorithms.get("auto", large_share=0)
     >>> bool(jaxde.minimize(lambda x: x @ x, [(-5, 5)] * 2, algorithm=method).fun < 1e-9)
@@ -87,7 +77,7 @@ class Auto(Algorithm):
 
     uses_gradient = True
 
-    repair: str = _UNSET
+    repair: str = choice("redraw", ["redraw"])
     descent_share: float = number(0.15, 0, 1)
     small_share: float = number(0.15, 0, 1)
     de_share: float = number(0.2, 0.001, 1)
@@ -95,22 +85,6 @@ class Auto(Algorithm):
     classic: float = number(0.5, 0, 1)
     small_size: int = integer(0, least=0)
     large_size: int = integer(0, least=0)
-    searches: tuple[int, ...] = (DE,)  # stored studies name these two
-    differences: bool = False
-
-    def __post_init__(self) -> None:
-        unset = isinstance(self.repair, _Default)
-        super().__post_init__()
-        if not isinstance(self.searches, tuple) or not set(self.searches) <= set(range(4)):
-            raise ValueError(f"searches is chosen from the job: leave out {self.searches!r}")
-        for name, given, instead in [
-            ("repair", not unset and self.repair != "redraw", "draws stray variables anew"),
-            ("searches", self.searches != (DE,), "chooses them; a share of 0 turns one off"),
-            ("differences", self.differences, "takes them wherever there is no gradient"),
-        ]:
-            if given:
-                checks.warn(f"{name} has no effect on auto, which always {instead}: leave it out")
-        vars(self)["repair"] = _UNSET if unset else self.repair
 
     def _width(self, task: Task) -> int:
         """Multiples of eight, which suit pools of workers."""

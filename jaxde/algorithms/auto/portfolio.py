@@ -25,14 +25,12 @@ from jaxde.algorithms.auto.schedule import (
     Claims,
     Shares,
 )
-from jaxde.algorithms.auto.search import Search, Turn
-from jaxde.algorithms.auto.search import State as State  # pickles name it here
+from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
 from jaxde.local.searches import Local
 from jaxde.numerics.control import barrier, either
 from jaxde.numerics.rows import led_by, rows, select, take, window
-from jaxde.numerics.sums import is_small
 from jaxde.operators.magnitude import sample_by_magnitude
 
 SEARCHES: tuple[type[Search], ...]
@@ -68,12 +66,6 @@ class Portfolio(Algorithm):
     def solo(self) -> bool:
         """Whether a descent may take a step by itself, which would leave a wide batch empty."""
         return not self.extra_rows or self.width <= USUAL_WIDTH
-
-    @property
-    def calls_libraries(self) -> bool:
-        """Whether a step on a CPU does: for the strategy's products, or in SQP."""
-        dim = self.local.dim
-        return bool(self.local.residuals) or not is_small(dim, self.width, dim + 1)
 
     def descent_share(self, state: State) -> ArrayLike:
         """Of the budget, up to which descents join the others' batches."""

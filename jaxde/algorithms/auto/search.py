@@ -47,7 +47,7 @@ class Turn(NamedTuple):
 
     @property
     def own(self) -> Population:
-        """Those rows."""
+        """The rows of the search whose turn it was."""
         return Population(window(self.trials.x, self.offset, len(self.fitness.value)), self.fitness)
 
 

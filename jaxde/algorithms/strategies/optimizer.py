@@ -14,7 +14,7 @@ from jaxde.core.types import AlgorithmState
 
 
 class Optimizer:
-    """It is known by its trace, since two equal transformations compare unequal."""
+    """An optax transformation, known by its trace: two equal ones would compare unequal."""
 
     def __init__(self, given: Any) -> None:
         self.given = given

@@ -25,9 +25,6 @@ class Call(Struct):
     limits: Limits | None = None  # of a constraint
     guard: Limits | None = None  # those outside which the objective must not be called
 
-    def __call__(self, x: np.ndarray, deadline: float = math.inf) -> np.ndarray:
-        return self.simulation(x, self.inputs, deadline)
-
 
 class HostCalls(Struct):
     """The objective, if it runs in Python, and the constraints that do."""
@@ -47,17 +44,26 @@ class HostCalls(Struct):
         """Whether any of them gives constraints."""
         return bool(self.constraints or (self.fun and self.fun.simulation.host.with_constraints))
 
-    def evaluate(self, x: np.ndarray, deadline: float = math.inf) -> Answer:
-        """A row for each point; fewer if the deadline passes. A NaN point is one that is barred."""
+    def evaluate(
+        self, x: np.ndarray, deadline: float = math.inf, keep_partial: bool = False
+    ) -> Answer:
+        """A row for each point; fewer if the deadline passes. A NaN point is one that is barred.
+
+        ``keep_partial`` is a ``Simulation``'s. It holds only where there is a single function.
+        """
+        keep_partial &= (self.fun is not None) + len(self.constraints) == 1
         barred, excess, residuals = np.isnan(x[:, 0]), [], []
         if self.fun and not (self.constrained or barred.any()):
-            return Answer(self._values(self.fun(x, deadline)))
+            outputs = self.fun.simulation(x, self.fun.inputs, deadline, keep_partial)
+            return Answer(self._values(outputs))
 
         def call_on_the_rest(call: Call) -> np.ndarray:
             """Its outputs, with NaN at the barred rows. Later calls see as many rows as it did."""
             nonlocal deadline, x, barred
             rows = np.flatnonzero(~barred)
-            outputs = call(x[rows], deadline) if len(rows) else np.zeros((0, 1))
+            outputs = np.zeros((0, 1))
+            if len(rows):
+                outputs = call.simulation(x[rows], call.inputs, deadline, keep_partial)
             if len(outputs) < len(rows):
                 x, barred = x[: rows[len(outputs)]], barred[: rows[len(outputs)]]
             deadline, spread = math.inf, np.full((len(x), outputs.shape[1]), np.nan)
@@ -97,7 +103,7 @@ class HostCalls(Struct):
         return np.broadcast_to(outputs[:, : self.objectives], (len(outputs), self.objectives))
 
     def padded(self, x: Array, size: Array) -> Answer:
-        """The same for the first ``size`` rows, in or outside a JAX transformation."""
+        """The answer to the first ``size`` rows, and then zeros. It works inside ``jit`` too."""
         if not is_traced((self, x, size)):
             return self._padded(np.asarray(x), size)
         return call_back(HostCalls._padded, self._blank(x), self, x, size)

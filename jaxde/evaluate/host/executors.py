@@ -10,9 +10,9 @@ from jaxde.backend.settings import Settings
 from jaxde.core import capacity
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure
-from jaxde.evaluate.host.function import Host, is_lost_worker
+from jaxde.evaluate.host.function import Host, Supply, is_lost_worker
 from jaxde.evaluate.host.shipping import ForExecutor, Portable
-from jaxde.evaluate.host.workers import LAST_WORD, Stream, Supply, Timed, time_left
+from jaxde.evaluate.host.workers import LAST_WORD, Stream, Timed, time_left
 
 
 class Borrowed:
@@ -51,7 +51,7 @@ class Borrowed:
                 future.cancel()
 
     def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
-        """As for a ``Pool``."""
+        """Give each free worker the next item at once. Outputs come with their item's number."""
         pending: dict[futures.Future[Any], int] = {}
         numbers, size = itertools.count(), size or self.size
         try:

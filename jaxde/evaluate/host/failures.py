@@ -36,8 +36,13 @@ class Tally:
         self.causes: collections.Counter[str] = collections.Counter()
         self.first: BaseException | None = None  # the first exception, or else the first failure
 
-    def note(self, error: BaseException) -> None:
+    def note_values(self, count: int) -> None:
+        """Count points that gave a value."""
+        self.points, self.proven = self.points + count, True
+
+    def note_failure(self, error: BaseException) -> None:
         """Count a failed point."""
+        self.points += 1
         self.causes[_cause(error)] += 1
         if self.first is None or _cause(error) == _RAISED != _cause(self.first):
             self.first = error
@@ -49,8 +54,8 @@ class Tally:
             self.first.add_note(f"The {role} failed at every point of the first population.")
             raise self.first
 
-    def report(self, role: str) -> None:
-        """Warn, if any point failed."""
+    def report(self, role: str) -> bool:
+        """Warn, if any point failed. Gives whether it did."""
         if self.causes:
             causes = ", ".join(f"{count:,} {cause}" for cause, count in self.causes.items())
             checks.warn(
@@ -58,3 +63,4 @@ class Tally:
                 f"were ranked last: {causes}. The first error:\n"
                 + "".join(traceback.format_exception(self.first))  # type: ignore[arg-type]
             )
+        return bool(self.causes)

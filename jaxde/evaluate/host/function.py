@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxde.core import capacity, checks
 from jaxde.core.types import Workers
-from jaxde.evaluate.several import Several
+from jaxde.evaluate.objective_set import ObjectiveSet
+
+Supply = Callable[[], list[Any]]  # gives workers a list of the next item, or an empty one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Host:
     asynchronous: bool = False
     has_aux: bool = False  # this and the rest are the call's options
     chunk: int | None = None
-    several: Several | None = None
+    objectives: ObjectiveSet | None = None
 
     @property
     def fragile(self) -> bool:

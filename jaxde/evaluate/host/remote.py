@@ -62,8 +62,7 @@ def evaluate_under(settings: dict[str, Any], unusual: bool, fun: Any, args: Any,
             with contextlib.suppress(ImportError):
                 jax = importlib.import_module("jax")
                 for name, value in settings.items():
-                    if hasattr(jax, name):
-                        stack.enter_context(getattr(jax, name)(value))
+                    stack.enter_context(getattr(jax, name)(value))
         try:
             return evaluate(fun, args, items)
         except SystemExit as error:  # some executors would lose their worker by it
@@ -71,7 +70,7 @@ def evaluate_under(settings: dict[str, Any], unusual: bool, fun: Any, args: Any,
 
 
 def evaluate_installed(items: list[Any], args: Any) -> list[Any]:
-    """The same on one of our workers, with what ``install`` left there."""
+    """``evaluate`` on one of our workers, with what ``install`` left there."""
     home = sys.modules[_HOME]
     return evaluate(home.fun, home.args if args is None else args, items)
 

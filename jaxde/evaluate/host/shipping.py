@@ -47,7 +47,7 @@ class Portable:
 
 
 def platforms() -> str | None:
-    """Those that the user has confined JAX to, and so asks for on workers too."""
+    """The platforms that the user has confined JAX to, and so asks for on workers too."""
     return jax.config.values.get("jax_platforms") or None
 
 

@@ -6,14 +6,16 @@ import multiprocessing
 import os
 import time
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent import futures
 from typing import Any, NamedTuple
+
+import jax
 
 from jaxde.backend.settings import Settings
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure, TimedOut
-from jaxde.evaluate.host.function import Host, is_lost_worker
+from jaxde.evaluate.host.function import Host, Supply, is_lost_worker
 from jaxde.evaluate.host.shipping import Portable, platforms
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -27,7 +29,6 @@ def time_left(deadline: float) -> float | None:
 
 
 Timed = tuple[Any, float]  # an output or a failure, and its seconds
-Supply = Callable[[], list[Any]]  # a list of the next item, or an empty one
 Stream = Generator[tuple[int, Timed], None, None]
 
 
@@ -99,13 +100,11 @@ class Pool:
         worker = loky.ProcessPoolExecutor(1, env=self._environment, **setup)
         self._busy[worker.submit(Portable(remote.greet))] = _Task(worker, range(0), math.inf)
 
-    def map(
-        self, items: list[Any], sizes: list[int], args: tuple[Any, ...], deadline: float
-    ) -> Generator[Any, None, None]:
-        """The outputs in order; past the deadline, of those that had begun. None keeps the args.
+    def _points_in(self, item: Any) -> int:
+        return len(jax.tree.leaves(item)[0]) if self.host.vectorized else 1
 
-        ``sizes`` are the points in each item.
-        """
+    def map(self, items: list[Any], args: Any, deadline: float) -> Generator[Timed, None, None]:
+        """The outputs in order; past the deadline, of those that had begun. None keeps the args."""
         singly = self.host.fragile or deadline < math.inf
         step = 1 if singly else max(1, len(items) // (2 * self.size))
         waiting = collections.deque(
@@ -116,7 +115,7 @@ class Pool:
         while waiting or any(task.places for task in self._busy.values()):
             while waiting and self._idle:
                 places = waiting.popleft()
-                seconds = (self.host.timeout or math.inf) * sizes[places.start]
+                seconds = (self.host.timeout or math.inf) * self._points_in(items[places.start])
                 self._submit(self._idle.pop(), items, args, places, seconds)
                 last = min(last, max(deadline, time.monotonic()) + LAST_WORD)
             for _ in range(min(len(waiting), self.size - len(self._busy) - len(self._idle))):

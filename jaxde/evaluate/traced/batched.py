@@ -50,13 +50,13 @@ def batched(fun: Callable[..., Any]) -> Batched:
 
 
 class TracedBatches(Struct):
-    """Such a function, traced for each height of batch that a job has."""
+    """A batched function, traced for each height of batch that a job has."""
 
     traces: dict[int, Traced]
 
     @property
     def program(self) -> Program:
-        """That of the tallest."""
+        """The program of the tallest batch."""
         return self.traces[max(self.traces)].program
 
     @property

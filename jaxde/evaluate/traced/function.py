@@ -5,7 +5,8 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxde.backend.program import Program, separated
+from jaxde.backend.program import Program
+from jaxde.backend.sharing import separated
 from jaxde.core.pytrees import Struct, Unkeyed, static
 from jaxde.numerics.fast_math import vectorised
 

@@ -15,7 +15,7 @@ from jaxde.core import checks
 from jaxde.core.pytrees import leaves_in_order, map_in_order
 from jaxde.core.seeds import as_keys
 from jaxde.evaluate import outputs
-from jaxde.evaluate.several import Several
+from jaxde.evaluate.objective_set import ObjectiveSet
 from jaxde.evaluate.traced.function import Traced
 from jaxde.variables.structure import Structure
 
@@ -37,7 +37,7 @@ def _is_no_count(leaf: object) -> bool:
 
 
 def _kind(leaf: object) -> Any:
-    """Its type, with a sharding only on the mesh that is in force."""
+    """The type of a leaf, with a sharding only on the mesh that is in force."""
     kind, mesh = jax.typeof(leaf), jax.sharding.get_abstract_mesh()
     if not mesh.empty and kind.sharding.mesh == mesh:
         return kind
@@ -51,7 +51,7 @@ class Form(NamedTuple):
     has_aux: bool = False
     gradient: bool = True  # it may be differentiated
     rows: int | None = None  # of a batched function
-    several: Several | None = None  # it returns several objectives
+    objectives: ObjectiveSet | None = None  # if it returns several
 
 
 PLAIN = Form()
@@ -76,8 +76,8 @@ class Tracer:
             with self.settings.applied():
                 output = fun(x, *key, *args)
             output = outputs.split_aux(output)[0] if form.has_aux else output
-            if form.several is not None:
-                return form.several.traced(output, form.rows)
+            if form.objectives is not None:
+                return form.objectives.traced(output, form.rows)
             return outputs.traced(role, output, form.rows)
 
         rows = () if form.rows is None else (form.rows,)
@@ -91,7 +91,7 @@ class Tracer:
             # Inside `shard_map`, the points differ between devices wherever the data does.
             varied = jax.lax.pcast(jax.numpy.zeros_like(point), tuple(axes), to="varying")
             closed = jax.make_jaxpr(flat)(varied, key, inputs)
-        if any(isinstance(a, getattr(jax, "Ref", ())) for a in closed.consts):
+        if any(isinstance(a, jax.Ref) for a in closed.consts):
             raise outputs.OutputError(
                 f"the {role} uses a jax.Ref, which could change during the search: read it "
                 "beforehand, and pass its value, ref[...], in args"
