@@ -6,12 +6,18 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxde.backend.fallback import LOG
+from jaxde.backend.compile import LOG
 from jaxde.runtime import placement
 
 jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+# Most of a test's time is LLVM's, on programs that then run for a millisecond. jaxde's kernels have
+# options of their own, and stay optimised. With XLA_FLAGS set, even to nothing, so does all else.
+QUICK_CODE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure(config):
@@ -20,6 +26,7 @@ def pytest_configure(config):
     if not all("gpu" in Path(given).parts for given in config.args):
         os.environ["JAX_PLATFORMS"] = "cpu"  # the other tests hold results to a CPU's last bit
         jax.config.update("jax_platforms", "cpu")
+        os.environ.setdefault("XLA_FLAGS", QUICK_CODE)
     if "JAXDE_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

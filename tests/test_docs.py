@@ -11,14 +11,30 @@ from matplotlib import pyplot
 
 import jaxde
 from jaxde.cli.parser import make_parser
+from scripts.manual import EXAMPLE
 from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = [page for page in PAGES[1:] if "```text" in page.read_text()]  # the guides
+# The other pages show numbers that depend on a processor's rounding.
+CONVERGED = "README.md", "first-steps.md", "fitting.md"
+VALUE = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?|'\w+'")
+
+
+def assert_shown(printed, block, converged):
+    """The words are the page's, and where the search has converged so are the numbers."""
+    shown = block.strip().removeprefix("```text").removesuffix("```")
+    words = [re.findall(r"[^\W\d]+|#", VALUE.sub("#", text)) for text in (printed, shown)]
+    assert words[0] == words[1]
+    if converged:
+        here, there = (
+            [float(a.replace(",", "")) for a in VALUE.findall(t)] for t in (printed, shown)
+        )
+        assert here == pytest.approx(there, rel=0.05, abs=1e-4)
 
 
 @pytest.mark.parametrize("page", cases(PAGES, slow=SLOW), ids=lambda page: page.name)
-def test_a_page(page, tmp_path, monkeypatch):
+def test_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": __name__}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -30,8 +46,11 @@ def test_a_page(page, tmp_path, monkeypatch):
     ):
         make_parser().parse_args(shlex.split(line))
     with jax.enable_x64(False):  # as a user would run it
-        for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
-            exec(block, names)
+        for _, code, shown in EXAMPLE.findall(text):
+            capsys.readouterr()
+            exec(code, names)
+            if shown:
+                assert_shown(capsys.readouterr().out, shown, page.name in CONVERGED)
     pyplot.close("all")
 
 
