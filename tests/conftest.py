@@ -13,31 +13,38 @@ jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).parents[2] / "shared"
 
-# Most of a test's time is LLVM's, on programs that then run for a millisecond. jaxde's kernels have
-# options of their own, and stay optimised. With XLA_FLAGS set, even to nothing, so does all else.
-QUICK_CODE = "--xla_backend_optimization_level=0"
-if jax.__version_info__ < (0, 11):
-    QUICK_CODE += " --xla_cpu_use_fusion_emitters=false"
+
+def set_for_all(name, value):
+    """A setting of JAX's, here and in child processes."""
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+
+
+def spare_llvm(kernels_too):
+    """Most of a test's time would go on optimising programs that then run for a millisecond."""
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    set_for_all("jax_disable_most_optimizations", kernels_too)
 
 
 def pytest_configure(config):
-    """Compiled programs are shared among the workers and child processes of one test run."""
+    """Compiled programs are shared among the workers and child processes of one test run.
+
+    With XLA_FLAGS set, even to nothing, every program is optimised as it is for users.
+    """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
     if not all("gpu" in Path(given).parts for given in config.args):
-        os.environ["JAX_PLATFORMS"] = "cpu"  # the other tests hold results to a CPU's last bit
-        jax.config.update("jax_platforms", "cpu")
-        os.environ.setdefault("XLA_FLAGS", QUICK_CODE)
+        set_for_all("jax_platforms", "cpu")  # the other tests hold results to a CPU's last bit
+        if "XLA_FLAGS" not in os.environ:
+            spare_llvm(kernels_too=config.option.markexpr == "not slow")
     if "JAXDE_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXDE_TEST_CACHE"] = folder.name
     os.environ["JAXDE_CACHE"] = os.environ["JAXDE_TEST_CACHE"]  # and never the user's own
-    for name, value in {
-        "jax_compilation_cache_dir": os.environ["JAXDE_TEST_CACHE"],
-        "jax_persistent_cache_min_compile_time_secs": 0.2,
-    }.items():
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)
+    set_for_all("jax_compilation_cache_dir", os.environ["JAXDE_TEST_CACHE"])
+    set_for_all("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,8 @@ SAMPLES = [range(5, 6), range(6, 7), *(range(first, first + 6) for first in rang
 
 @pytest.mark.parametrize("seeds", cases(SAMPLES, slow=SAMPLES[1:]), ids=str)
 def test_generated_programs(seeds):
-    assert not list(transformations.faults(seeds, {"XLA_FLAGS": None}, every=False))
+    as_for_users = {"XLA_FLAGS": None, "JAX_DISABLE_MOST_OPTIMIZATIONS": None}
+    assert not list(transformations.faults(seeds, as_for_users, every=False))
 
 
 def test_an_abort_is_noticed(tmp_path, monkeypatch):

@@ -41,10 +41,12 @@ def _options(destination: Destination, jaxpr: Any) -> dict[str, Any] | None:
         return None
     tuned = destination.layout.tuned
     level = 3 if tuned and length(jaxpr) <= _MOST_UNROLLED else 1  # 1 takes half as long as 3
+    if not destination.optimised or jax.config.values["jax_disable_most_optimizations"]:
+        level = 0
     options: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cannot sit inside a kernel
         "xla_cpu_prefer_vector_width": 512 if tuned else 256,
-        "xla_backend_optimization_level": level if destination.optimised else 0,
+        "xla_backend_optimization_level": level,
         "xla_cpu_parallel_codegen_split_count": 2,
     }
     if not has_long_sums(jaxpr):
