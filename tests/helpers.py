@@ -16,6 +16,7 @@ from jaxde.numerics.random import Stream, next_key
 from jaxde.variables.bounds import make_domain
 
 ROOT = Path(__file__).parents[1]
+OPTIMISED = {"XLA_FLAGS": None, "JAX_DISABLE_MOST_OPTIMIZATIONS": None}  # as users' programs are
 BOX = [(-5, 5)] * 2
 
 DE = jaxde.algorithms.get("de", population=30)

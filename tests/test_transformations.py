@@ -9,15 +9,14 @@ import pytest
 
 import jaxde
 from tests import transformations
-from tests.helpers import BOX, cases, python, solve, sphere
+from tests.helpers import BOX, OPTIMISED, cases, python, solve, sphere
 
 SAMPLES = [range(5, 6), range(6, 7), *(range(first, first + 6) for first in range(7, 31, 6))]
 
 
 @pytest.mark.parametrize("seeds", cases(SAMPLES, slow=SAMPLES[1:]), ids=str)
 def test_generated_programs(seeds):
-    as_for_users = {"XLA_FLAGS": None, "JAX_DISABLE_MOST_OPTIMIZATIONS": None}
-    assert not list(transformations.faults(seeds, as_for_users, every=False))
+    assert not list(transformations.faults(seeds, OPTIMISED, every=False))
 
 
 def test_an_abort_is_noticed(tmp_path, monkeypatch):

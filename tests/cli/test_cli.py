@@ -13,7 +13,7 @@ import pytest
 import jaxde
 from jaxde import cli
 from jaxde.cli.objectives import load_function
-from tests.helpers import ROOT, python
+from tests.helpers import OPTIMISED, ROOT, python
 
 MODEL = """
 import math, random
@@ -48,9 +48,10 @@ def command(capsys, monkeypatch, tmp_path):
 
 
 def test_the_main_job(command):
-    code, out, err = command("run CEC2005-F9 --dim 30 --algorithm dn-DADE --runs 50 --json")
-    found = json.loads(out)
-    assert code == 0 and "100%" in err
+    line = "-m jaxde run CEC2005-F9 --dim 30 --algorithm dn-DADE --runs 50 --json"
+    done = python(*line.split(), env=OPTIMISED)
+    found = json.loads(done.stdout)
+    assert done.returncode == 0 and "100%" in done.stderr
     assert (
         np.median(found["fun"]) < 1e-6
         and found["nfev"] == [300_000] * 50

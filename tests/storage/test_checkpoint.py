@@ -13,12 +13,15 @@ import pytest
 
 import jaxde
 from jaxde.storage import files
-from tests.helpers import BOX, assert_same, python, rastrigin, sphere
+from tests.helpers import BOX, DE, assert_same, python, rastrigin, sphere
 
 
 def solve(path, fun=rastrigin, **options):
     options = {"algorithm": "jade", "max_evals": 3000, "runs": 2, "history": True, **options}
     return jaxde.minimize(fun, options.pop("bounds", BOX), checkpoint=path, **options)
+
+
+BRIEF = {"algorithm": DE, "max_evals": 90, "history": False}  # where the search itself is no matter
 
 
 def halfway(result):
@@ -189,7 +192,7 @@ HIDING = {
 @pytest.mark.parametrize("place", HIDING)
 def test_changed_data_is_another_job_wherever_it_hides(tmp_path, place):
     def run(centre):
-        return solve(tmp_path / "a", HIDING[place](np.full(2, centre)), max_evals=300)
+        return solve(tmp_path / "a", HIDING[place](np.full(2, centre)), **BRIEF)
 
     assert_same(run(1.0), run(1.0))
     with pytest.raises(ValueError, match="another job"):
@@ -221,7 +224,7 @@ def test_a_loosened_constraint_is_another_job(tmp_path, way):
 
         def run(limit, seed=seed):
             options = {"fun": sphere, "runs": None, "seed": seed, **LIMITED[way](limit)}
-            return solve(tmp_path / str(seed), max_evals=90, **options)
+            return solve(tmp_path / str(seed), **BRIEF | options)
 
         assert_same(run(4.8), run(4.8))
         with pytest.raises(ValueError, match="another job"):
