@@ -9,9 +9,9 @@ from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Phase, Task, integer
 from jaxde.core.types import AlgorithmState
-from jaxde.numerics.sums import moments, ratio
+from jaxde.numerics.sums import scaled
 from jaxde.operators import take
-from jaxde.operators.adaptation import Memory
+from jaxde.operators.adaptation import Memory, lehmer_mean
 from jaxde.operators.crossover import binomial_mask, share_of
 from jaxde.operators.fronts import Fronts
 from jaxde.operators.mutation import towards
@@ -101,8 +101,7 @@ class LSRTDE(Shrinking):
 
     def learn(self, state: AlgorithmState, gains: Array, made: list[Array]) -> AlgorithmState:
         """The state with its memory updated from a generation's successes."""
-        first, second = moments(made[0], gains)
-        CR = (state.memory.current() + ratio(second, first, 1)) / 2  # with the Lehmer mean
+        CR = (state.memory.current() + lehmer_mean(made[0], scaled(gains), 1)) / 2
         return state._replace(memory=state.memory.record(CR, state.fronts.success_rate))
 
     def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:

@@ -71,10 +71,6 @@ class Fitness(Struct):
         """The index of the best; the first among equals."""
         return sorting.argmin(*self._keys)
 
-    def _least(self) -> Self:
-        """The best one's values, to compare with. They may carry no derivative."""
-        return sorting.least(self, *self._keys)
-
     def order(self) -> Array:
         """Indices from best to worst; equals keep their order."""
         return sorting.argsort(*self._keys)

@@ -30,35 +30,25 @@ def _precedes(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
     return first
 
 
-def _first(keys: Keys, *carried: Array) -> list[Array]:
-    """The index of the first, and its entries of ``carried``. That takes one launch, or none."""
-    n, count = len(keys[0]), len(keys) + 1
-    columns = lax.stop_gradient((*keys, lax.iota(jnp.int32, n), *carried))
+def _first(keys: Keys) -> Array:
+    """The index of the first by these keys. That takes one launch, or none."""
+    n = len(keys[0])
+    columns = lax.stop_gradient((*keys, lax.iota(jnp.int32, n)))
 
     def lesser(a: Keys, b: Keys) -> Keys:
-        ahead = _precedes(a[:count], b[:count])
+        ahead = _precedes(a, b)
         return tuple(lax.select(ahead, x, y) for x, y in zip(a, b, strict=True))
 
     if n <= _UNROLLED:
-        return [*functools.reduce(lesser, (take(columns, k) for k in range(n)))[len(keys) :]]
-    last = tuple(
-        jnp.full((), n if k == len(keys) else jnp.nan, a.dtype) for k, a in enumerate(columns)
-    )
-    return [*lax.reduce(columns, last, lesser, (0,))[len(keys) :]]
-
-
-def least(tree: T, *keys: Array) -> T:
-    """Each flat leaf's entry at the ``argmin``. An accelerator finds both at once."""
-    if not layout.current().lock_step:
-        return take(tree, argmin(*keys))
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, _first(keys, *leaves)[1:])
+        return functools.reduce(lesser, (take(columns, k) for k in range(n)))[-1]
+    last = *(jnp.full((), jnp.nan, key.dtype) for key in keys), jnp.int32(n)
+    return lax.reduce(columns, last, lesser, (0,))[-1]
 
 
 def argmin(*keys: Array) -> Array:
     """The index of the first by these keys, of which the earlier ones count most."""
     if layout.current().lock_step:
-        return _first(keys)[0]
+        return _first(keys)
     n = len(keys[0])
     index = lax.iota(jnp.int32, n)
     if layout.current().tuned and len(keys) == 1:

@@ -102,19 +102,3 @@ def mean_square(
 def scaled(gains: Array) -> Array:
     """Weights in proportion to the gains, whose sums neither overflow nor underflow."""
     return ratio(gains, jnp.minimum(gains.max(), jnp.finfo(gains.dtype).max / 8))
-
-
-def moments(values: Array, gains: Array) -> tuple[Array, Array]:
-    """The sums of the values and of their squares, with weights in proportion to the gains."""
-    if not layout.current().lock_step:
-        weighted = scaled(gains) * values
-        return weighted.sum(), jnp.sum(weighted * values)
-
-    def add(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Each part is scaled by its own largest gain: finding one for all would take a launch."""
-        top = jnp.maximum(a[0], b[0])
-        p, q = ratio(a[0], top), ratio(b[0], top)
-        return top, p * a[1] + q * b[1], p * a[2] + q * b[2]
-
-    parts, zero = lax.stop_gradient((gains, values, values**2)), jnp.zeros((), gains.dtype)
-    return lax.reduce(parts, (zero,) * 3, add, (0,))[1:]

@@ -14,7 +14,8 @@ from jaxde.backend.layout import Layout
 from jaxde.core.fitness import Fitness, Population
 from jaxde.numerics.rows import blend, closed_up, led_by, put_rows
 from jaxde.numerics.sorting import ranked
-from jaxde.numerics.sums import any_outside, moments
+from jaxde.numerics.sums import any_outside, scaled
+from jaxde.operators.adaptation import lehmer_mean
 from jaxde.operators.fronts import _merged
 from tests.helpers import BOX, cases, python, solve, sphere
 
@@ -156,7 +157,7 @@ def test_a_merge_is_a_stable_sort_of_both(chosen):
 def test_the_least_and_the_middle_are_those_of_a_sort(chosen, n):
     @jax.jit
     def both(fitness):
-        return fitness._least(), ranked(fitness, n // 2, fitness.order(), fitness.ranks())
+        return fitness[fitness.argbest()], ranked(fitness, n // 2, fitness.order(), fitness.ranks())
 
     random = np.random.default_rng(0)
     for case in range(30):
@@ -168,16 +169,15 @@ def test_the_least_and_the_middle_are_those_of_a_sort(chosen, n):
         np.testing.assert_array_equal(found, np.c_[values, violations][places])
 
 
-@pytest.mark.parametrize("chosen", LAYOUTS[:2])
-def test_gains_of_any_size_weigh_alike(chosen):
-    random, weigh = np.random.default_rng(0), jax.jit(moments)
+def test_gains_of_any_size_weigh_alike():
+    random = np.random.default_rng(0)
+    weigh = jax.jit(lambda values, gains: lehmer_mean(values, scaled(gains), 7))
     for lowest, highest in (-37.5, -37), (-1, 0), (38, 38.5), (-37.5, 38.5):
         values = random.random(50)
         gains = 10 ** random.uniform(lowest, highest, 50) * (random.random(50) < 0.5)
-        with layout.using(chosen):
-            first, second = weigh(np.float32(values), np.float32(gains))
-            assert weigh(np.float32(values), np.zeros(50, np.float32)) == (0, 0)
-        assert second / first == pytest.approx(gains @ values**2 / (gains @ values), rel=1e-5)
+        assert weigh(np.float32(values), np.zeros(50, np.float32)) == 7
+        expected = gains @ values**2 / (gains @ values)
+        assert weigh(np.float32(values), np.float32(gains)) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("chosen", [Layout.LOCK_STEP, Layout.TUNED_KERNELS])

@@ -30,7 +30,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Phase, centres
 from jaxde.local.searches import Local
 from jaxde.numerics.control import barrier, either
-from jaxde.numerics.rows import led_by, rows, select, take, window
+from jaxde.numerics.rows import led_by, rows, select, window
 from jaxde.operators.magnitude import sample_by_magnitude
 
 SEARCHES: tuple[type[Search], ...]
@@ -135,7 +135,7 @@ class Portfolio(Algorithm):
 
     def tell(self, state: State, trials: Population, notes: dict[str, Any], ctx: Context) -> State:
         before, leader = ctx.best, trials.fitness.argbest()
-        best = Population(take(trials.x, leader), trials.fitness._least())
+        best = trials[leader]
         ctx = ctx._replace(best=barrier(select(best.fitness < before.fitness, best, before)))
         offset = self._offset(state)
         own, cost = window(trials.fitness, offset, self.width), ctx.progress - state.clock
@@ -148,7 +148,7 @@ class Portfolio(Algorithm):
 
     def _charged(self, state: State, turn: Turn) -> State:
         """With the batch entered in the accounts. A descent's row costs twice, for its gradient."""
-        mine, top = state.search == ACCOUNTS, turn.fitness._least()[None]
+        mine, top = state.search == ACCOUNTS, turn.fitness[turn.fitness.argbest()][None]
         joined = jnp.asarray(2 * turn.offset, turn.cost.dtype)
         theirs = turn.cost * joined / (self.width + 2 * self.extra_rows)
         spent = state.spent + jnp.where(mine, turn.cost - theirs, 0)
