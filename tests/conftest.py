@@ -20,24 +20,21 @@ def set_for_all(name, value):
     os.environ[name.upper()] = str(value)
 
 
-def spare_llvm(kernels_too):
-    """Most of a test's time would go on optimising programs that then run for a millisecond."""
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+def spare_llvm():
+    """Most of a quick test's time would go on optimising programs that run for a millisecond."""
+    set_for_all("jax_disable_most_optimizations", True)
     if jax.__version_info__ < (0, 11):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    set_for_all("jax_disable_most_optimizations", kernels_too)
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def pytest_configure(config):
-    """Compiled programs are shared among the workers and child processes of one test run.
-
-    With XLA_FLAGS set, even to nothing, every program is optimised as it is for users.
-    """
+    """Compiled programs are shared among the workers and child processes of one test run."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
     if not all("gpu" in Path(given).parts for given in config.args):
         set_for_all("jax_platforms", "cpu")  # the other tests hold results to a CPU's last bit
-        if "XLA_FLAGS" not in os.environ:
-            spare_llvm(kernels_too=config.option.markexpr == "not slow")
+        is_quick = config.option.markexpr == "not slow"
+        if is_quick and "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+            spare_llvm()
     if "JAXDE_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
