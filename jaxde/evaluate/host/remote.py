@@ -29,7 +29,8 @@ def evaluate(fun: Any, args: Any, items: list[Any]) -> list[Any]:
 def _leave_the_gpu(beside_caller: bool, platforms: str | None) -> None:
     """Keep JAX off the caller's GPU, unless the caller or this worker names its platforms."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    jax = sys.modules.get("jax")
+    # Another thread may be half way through importing it, for which this waits.
+    jax = importlib.import_module("jax") if "jax" in sys.modules else None
     own = jax.config.jax_platforms if jax else os.environ.get("JAX_PLATFORMS")
     if chosen := platforms or own or ("cpu" if beside_caller else None):
         os.environ["JAX_PLATFORMS"] = chosen
