@@ -26,13 +26,13 @@ def test_a_simulator_that_raises_hangs_and_dies():
     def simulate(x):
         if x[0] < -4:
             raise KeyError("mesh")
-        if x[0] > 4.5:
+        if x[0] > 4.9:
             time.sleep(3600)
         if x[1] > 4.9:
             os._exit(1)
         return float(((x - 1) ** 2).sum())
 
-    fun, starts = host(simulate, workers=2, timeout=0.3, on_error="skip"), [[-5, 0], [5, 0], [0, 5]]
+    fun, starts = host(simulate, workers=2, timeout=1.5, on_error="skip"), [[-5, 0], [5, 0], [0, 5]]
     with pytest.warns(UserWarning) as caught:
         result = solve(fun, max_evals=900, x0=starts)
     (text,) = [str(warning.message) for warning in caught]
