@@ -9,7 +9,7 @@ import platform
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jaxlib
@@ -91,4 +91,6 @@ def from_bytes(
             return super().persistent_load(name)
 
     loaded = Unpickler(io.BytesIO(data), client, devices).load().load()
-    return jax.stages.Compiled(loaded, [], lowered.args_info, lowered.out_tree)
+    # From JAX 0.12 on, a program's arrays are left out of its text, and passed with each call.
+    constants = cast(Any, lowered._lowering).const_args
+    return jax.stages.Compiled(loaded, constants, lowered.args_info, lowered.out_tree)

@@ -14,7 +14,6 @@ from jaxde.backend.settings import shielded
 from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
-from jaxde.evaluate.host.function import is_host
 from jaxde.runtime.watch import Costs
 from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain
@@ -97,8 +96,8 @@ class Cell:
         )
 
     def check(self) -> Setup:
-        """Raise the error that running it would."""
-        with shielded(on_host=is_host(self.problem)) as theirs:
+        """Raise the error that running it would. It puts nothing on a GPU."""
+        with shielded(on_host=True) as theirs:
             return setup(self.problem, None, self.options(), theirs)
 
     @property

@@ -46,14 +46,21 @@ def test_the_key_tells_apart_all_that_xla_is_given(monkeypatch):
         lowered = jax.jit(fun).lower(jax.ShapeDtypeStruct((3000,), dtype))
         return executables.key(lowered, options, jax.devices())
 
-    tables = [np.arange(3000) == place for place in (1500, 1501)]
     keys = [key(), key(jnp.cos), key(dtype=np.float64), key(options={"xla_a": 1})]
-    keys += [key(lambda x, table=table: x * table) for table in tables]
     assert key() == keys[0]
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX")
     keys.append(key())
     monkeypatch.setattr(executables, "_processor", lambda: "another")
     assert len({*keys, key()}) == len(keys) + 1
+
+
+def test_a_small_array_that_is_built_in_is_never_that_of_an_earlier_call(folder):
+    for centre in 1.0, 2.0, 1.0:
+        table = np.where(np.arange(60) == 31, centre, 0)
+        forget()
+        found = solve(jax.jit(lambda x, table=table: sphere(x, table @ jnp.ones_like(x, shape=60))))
+        np.testing.assert_allclose(found.x, centre, atol=1e-6)
+    assert cache.entries(folder)
 
 
 def test_an_ablation_and_the_original_each_get_their_own(folder, monkeypatch):
