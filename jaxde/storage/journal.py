@@ -69,7 +69,7 @@ class Journal:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with contextlib.closing(
-                sqlite3.connect(path, _PATIENCE, isolation_level=None)
+                sqlite3.connect(path, timeout=_PATIENCE, isolation_level=None)
             ) as database:
                 database.execute("PRAGMA synchronous = EXTRA")
                 database.execute("BEGIN IMMEDIATE")
