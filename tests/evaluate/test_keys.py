@@ -60,8 +60,8 @@ def test_in_a_model_to_fit():
 
 
 def test_in_a_flax_model_with_dropout():
-    from flax import nnx
-
+    # Flax may lag behind the newest JAX, and then fails as it is imported.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     rngs = nnx.Rngs(0)
     start = nnx.Sequential(nnx.Linear(2, 4, rngs=rngs), nnx.Dropout(0.25, rngs=rngs))
 
