@@ -96,7 +96,7 @@ def test_a_program_with_an_array_built_in_stays_off_the_disk(folder, name):
 def test_a_stored_program_calls_back_the_function_of_the_later_call(folder, compilations):
     def shifted_by(shift):
         def on_host(x):
-            return np.asarray(x + shift, np.float32)
+            return np.asarray(x, np.float32) + np.float32(shift)  # JAX would compile its own sum
 
         like = jax.ShapeDtypeStruct((2,), np.float32)
         return lambda x: sphere(jax.pure_callback(on_host, like, x, vmap_method="expand_dims"))
