@@ -124,7 +124,7 @@ def constrained() -> list[Problem]:
         return [jnp.sum(x**2) - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1]
 
     def equal(h: Any) -> Constraint:
-        return Constraint(h, 0, 0)
+        return Constraint(h, 0, 0, tolerance=1e-4)  # the suite's own, on which its optima rest
 
     table: list[Any] = [
         (

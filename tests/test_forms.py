@@ -72,8 +72,10 @@ def test_limits_that_float32_cannot_hold():
         lowest([(1.7e9 + 10, 1.7e9 + 60), (0, 1)])
     with pytest.raises(ValueError, match="x64"):
         lowest([(0, 2**31 - 1), (0, 1)], integers=True)
-    with pytest.warns(UserWarning, match="skips some integers.*x64"):
-        lowest([(0, 10**9), (0, 1)], integers=[True, False])
+    with pytest.raises(ValueError, match="cannot hold these integers.*x64"):
+        lowest([(0, 10**8), (0, 1)], integers=[True, False])
+    with pytest.raises(ValueError, match="would skip some of its integers"):
+        lowest({"n": jaxde.Integer(1, 10**8, log=True)})
 
 
 @pytest.mark.parametrize(
@@ -92,8 +94,8 @@ def test_scalar_limits():
             ),
         )
 
-    with pytest.warns(UserWarning, match="4 starting points.*4 variables"):
-        assert shape(Bounds(-3.0, 3.0), np.zeros(4)) == ()
+    with pytest.raises(ValueError, match="4 variables or 4 starting points"):
+        shape(Bounds(-3.0, 3.0), np.zeros(4))
     assert shape(Bounds(-3.0, 3.0), 1.0) == ()
     assert shape(scipy.optimize.Bounds(-3, 3), np.zeros(4)) == (4,)
     assert shape(Bounds(-3.0, 3.0), np.zeros((2, 3))) == (2, 3)
@@ -176,3 +178,25 @@ def test_stop_iteration_is_an_exception_like_any_other(run):
     calls = iter(range(99))
     with pytest.raises(StopIteration):
         run(lambda x: next(calls) + sphere(x))
+
+
+def test_traced_bounds_that_hold_no_point_give_no_success():
+    def search(low, high):
+        return solve(sphere, [(low, high), (0, 1)], integers=[True, False], max_evals=60)
+
+    found = jax.vmap(search)(*jnp.array([(0, 2), (3, 1), (0.2, 0.8), (0, np.nan), (0, np.inf)]).T)
+    assert found.success.tolist() == [True] + [False] * 4 and np.isnan(found.x[1:]).all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda huge: {"x0": huge},
+        lambda huge: {"bounds": Bounds(huge, 1)},
+        lambda huge: {"bounds": np.broadcast_to([0, 1], (len(huge), 2))},
+        lambda huge: {"bounds": {"w": jaxde.Real(0, 1, shape=len(huge))}},
+    ],
+)
+def test_too_many_variables_are_refused_before_any_is_read(make):
+    with pytest.raises(ValueError, match="up to 30,000,000 variables"):
+        jaxde.minimize(sphere, **make(np.broadcast_to(0.0, 10**12)))

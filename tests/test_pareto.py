@@ -1,5 +1,6 @@
 """``pareto``, alone and with every other feature."""
 
+import collections
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from tests.helpers import assert_same, cases
+from tests.helpers import assert_same, cases, sphere
 
 BOX = [(-2, 3)] * 2
 CORNER, VOLUME = [2, 2], 4 - 2 / 3  # of `bowls`, whose front is sqrt(a) + sqrt(b) = sqrt(2)
@@ -346,3 +347,49 @@ def test_pandas_names_the_objectives_in_any_order():
 
     front = solve(jaxde.host(fun), objectives=["near", "far"])
     assert_good(front)
+
+
+def test_objectives_may_have_the_names_of_other_columns():
+    names = ["violation", "error", "seconds", "run", "x", "structure"]
+    fun = jaxde.host(lambda p: {a: sphere(np.array([*p.values()]), i) for i, a in enumerate(names)})
+    front = jaxde.pareto(
+        fun, {"x": jaxde.Real(0, 5), "run": (0, 1)}, size=8, max_evals=16, log=True, runs=2
+    )
+    for table in front.log, front.to_frame():
+        point = np.column_stack([table["x.x"], table["x.run"]])
+        for i, name in enumerate(names):
+            np.testing.assert_allclose(table[name], ((point - i) ** 2).sum(axis=1))
+        assert set(table["search.run"]) == {0, 1}
+
+
+def test_labels_decide_which_objective_is_which():
+    values = collections.namedtuple("values", "cost mass")
+    fun = jaxde.host(lambda x: values(x[0], 100 * (1 - x[0])))
+    front = jaxde.pareto(fun, [(0, 1)], size=8, max_evals=16, objectives=["mass", "cost"])
+    np.testing.assert_array_equal(front.fun["cost"], front.x[:, 0])
+    table = front.to_frame()
+    assert front.igd_plus(table) == front.igd_plus(table[["cost", "mass"]]) == 0
+    for corner in table[["cost", "mass"]].max(), values(table.cost.max(), table.mass.max()):
+        assert front.hypervolume(corner) == front.hypervolume(front.values.max(axis=0))
+    with pytest.raises(ValueError, match="objectives are"):
+        front.igd_plus(table.rename(columns={"cost": "price"}))
+
+
+def test_a_front_is_checked_whole_once_its_code_has_changed(tmp_path):
+    calls = []
+
+    def run(place):
+        def wells(x):
+            calls.append(x)
+            return sphere(x, 0) + (abs(x[0] - place) < 1e-9), sphere(x, 2)
+
+        calls.clear()
+        return jaxde.pareto(
+            jaxde.host(wells), [(-5, 5)], size=8, max_evals=80, checkpoint=tmp_path / "a"
+        )
+
+    front = run(9.0)
+    assert run(9.0).nfev == 80 and len(calls) == 2
+    with pytest.raises(ValueError, match="differs at 1 of the result's 8 points"):
+        run(front.x[4, 0])
+    np.testing.assert_array_equal(run(8.0).values, front.values)

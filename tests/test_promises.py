@@ -28,7 +28,8 @@ def test_the_released_names_and_signatures(release):
     assert set(offered.pop("algorithms")) <= set(jaxde.algorithms.names())
     assert set(offered.pop("problems")) <= set(jaxde.problems.names())
     assert offered.pop("statuses").items() <= {s.name: s.value for s in jaxde.Status}.items()
-    offered.pop("Fitness.relaxed", None)  # the reference never listed it
+    for unlisted in "Fitness.relaxed", "Constraint.guard":  # the reference never showed these
+        offered.pop(unlisted, None)
     for name, old in offered.items():
         thing = jaxde
         for part in name.split("."):
@@ -39,6 +40,8 @@ def test_the_released_names_and_signatures(release):
         dropped = ("searches", "differences") if name == "algorithms.Auto" else ()
         old = [p for p in old if p[0] not in dropped and not p[0].startswith("_")]
         old = [[*p[:2], "'redraw'"] if dropped and p[0] == "repair" else p for p in old]
+        # And this default, which was absolute.
+        old = [[*p[:2], "None"] if (name, p[0]) == ("Constraint", "tolerance") else p for p in old]
         required = {p[0] for p in old if p[2] is None}  # these may have gained a default
         new = [[*p[:2], None] if p[0] in required else p for p in parameters(thing)]
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde.api.call import is_widened, solve
+from jaxde.api.call import solve
 from jaxde.api.minimize import minimize
 from jaxde.api.options import Options
 from jaxde.backend.processes import refuse_fork
@@ -22,7 +22,8 @@ from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
 from jaxde.core.types import BoundsLike, PyTree
 from jaxde.engine import derivatives
-from jaxde.evaluate.assembly import Assembly
+from jaxde.evaluate.assembly import NOBODY, Assembly
+from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.traced.batched import Batched
 from jaxde.evaluate.traced.tracer import Form
@@ -31,9 +32,14 @@ from jaxde.fitting.cautions import LIMITED
 from jaxde.fitting.losses import LOSSES, Target
 from jaxde.fitting.models import HostModel, Model
 from jaxde.fitting.outcome import outcome
+from jaxde.fitting.refinement import Refined
 from jaxde.fitting.result import Fit
 from jaxde.fitting.scouting import Scouted
+from jaxde.fitting.walls import walls_at
+from jaxde.local.levenberg_marquardt import Box
 from jaxde.planning.choice import is_default
+from jaxde.storage import files
+from jaxde.storage.checkpoint import decisions
 from jaxde.variables import named
 from jaxde.variables.bounds import Domain
 from jaxde.variables.modules import Template
@@ -57,7 +63,7 @@ def fit(
 
     It descends from the best of some random points. If the descents disagree, or the residuals do
     not look like noise, ``minimize`` searches the whole box. The call is pure, so it works under
-    ``jit`` and ``vmap``.
+    ``jit`` and ``vmap``. Outside them it computes in float64, whatever JAX is set to.
 
     Args:
         model: ``model(params, x)`` gives the values at all of ``x``, shaped like ``y``. It is
@@ -68,7 +74,8 @@ def fit(
             A dict holds several data sets, and the model returns the same keys.
         bounds: as for ``minimize``. ``params`` has their structure.
         sigma: the standard deviation of each measurement, or one for all, or a dict like ``y``.
-            Without it, the scatter of the residuals gives the scale of the errors.
+            Without it, the scatter of the residuals gives the scale of the errors, for each data
+            set apart.
         loss: "linear" for least squares. "soft_l1", "huber" and "cauchy" resist outliers, on the
             scale of ``sigma`` or else of the residuals' median size. "poisson" is for counts.
         **options: those of ``minimize``. The model gets ``args`` after ``x``. With one that says
@@ -98,31 +105,63 @@ def fit(
             "else: drop noisy, has_aux, batched and with_constraints"
         )
     loss, bounds = checks.known("loss", loss, LOSSES), materialised(bounds)
-    wide = is_widened(model, (x, y, sigma, bounds, vars(chosen)))
-    with shielded(x64=wide, on_host=isinstance(model, Host)) as theirs:
-        domain = domain_around(bounds, chosen.integers, chosen.x0, chosen.scale)
+    given = model, x, y, sigma, loss, bounds, chosen
+    if _may_widen(model, (x, y, sigma, bounds, vars(chosen)), chosen.checkpoint):
+        with contextlib.suppress(_NotInFloat64):
+            return _in_precision(True, *given)
+    return _in_precision(False, *given)
+
+
+class _NotInFloat64(Exception):
+    """The model turns out to close over traced values, or to break where JAX has float64."""
+
+
+def _may_widen(model: Any, given: Any, checkpoint: Any) -> bool:
+    """Whether to compute in float64: outside ``jit``, unless a stored search began without."""
+    earlier = None if checkpoint is None else decisions(files.resolved(checkpoint))
+    with shielded(on_host=isinstance(model, Host)):
+        return not (is_transformed(leaves_in_order(given)) or (earlier and earlier.single))
+
+
+def _in_precision(
+    wide: bool, fun: Any, x: Any, y: Any, sigma: Any, loss: str, bounds: Any, options: Options
+) -> Fit:
+    on_host = isinstance(fun, Host)
+    on_cpu = on_host or (wide and jax.default_backend() == "tpu")  # which has no float64
+    with shielded(x64=wide, on_host=on_cpu) as theirs:
+        dtype, widened = np.float64 if wide else None, wide and not theirs.enable_x64
+        domain = domain_around(bounds, options.integers, options.x0, options.scale, dtype)
         fixed = domain.written[0] == domain.written[1]
         given = data.checked(x, y, sigma, loss == "poisson", count := int(np.sum(~fixed)))
-        kind = HostModel if isinstance(model, Host) else Model
-        bound = kind(model, given, chosen.args, domain, theirs)
-        reads = bound.prepare(chosen.gradient, chosen.fast_math)
-        traced = is_transformed((reads, leaves_in_order((given, vars(chosen))), domain.space))
+        settings = theirs._replace(enable_x64=True) if widened and not on_host else theirs
+        model = (HostModel if on_host else Model)(fun, given, options.args, domain, settings)
+        try:
+            reads = model.prepare(options.gradient, options.fast_math)
+            rules = Assembly(domain, settings).evaluator(
+                NOBODY, (), options.constraints, model.args
+            )
+        except Exception as error:  # a fault of the user's shows again in float32
+            if widened:
+                raise _NotInFloat64 from error
+            raise
+        traced = is_transformed(
+            (reads, rules, leaves_in_order((given, vars(options))), domain.space)
+        )
+        if widened and (traced or (not on_host and model.traced.program.draws)):
+            raise _NotInFloat64  # JAX draws other random numbers in float64
         with np.errstate(all="ignore"):
             xp = jnp if is_traced(leaves_in_order(given)) else np
             target = Target.of(given, loss, count, domain.space.dtype, xp)
-        with contextlib.closing(bound):
-            found = _fitted(bound, target, fixed, bounds, chosen, jnp if traced else np)
-        if traced:
-            return found
-        return _for_user(found, domain, wide)
+        with contextlib.closing(model):
+            found = _fitted(model, rules, target, fixed, options, jnp if traced else np)
+        return found if traced else _for_user(found, domain, widened)
 
 
-def _for_user(found: Fit, domain: Domain, wide: bool) -> Fit:
+def _for_user(found: Fit, domain: Domain, widened: bool) -> Fit:
     """The fit with the arrays that ``minimize`` too would give, after any warnings."""
-    texts = [LIMITED] * bool(found.limited) + found._cautions._replace(constrained=False).texts()
-    for text in texts:
+    for text in [LIMITED] * bool(found.limited) + found._cautions.texts():
         checks.warn(text)
-    if wide and domain.space.dtype == np.float64:
+    if widened:
         return found
     has_options = bool(domain.unordered.any())
     kept = {"result": arrays.on_device(found.result, has_options), "_args": found._args}
@@ -131,25 +170,30 @@ def _for_user(found: Fit, domain: Domain, wide: bool) -> Fit:
 
 
 def _fitted(
-    model: Model,
-    target: Target,
-    fixed: np.ndarray,
-    bounds: BoundsLike,
-    options: Options,
-    xp: Any,
+    model: Model, rules: Evaluator, target: Target, fixed: np.ndarray, options: Options, xp: Any
 ) -> Fit:
     domain, discrete = model.domain, model.domain.structure.marks(lambda kind: kind.integral)
     if domain.space.integers is not None:  # it may be traced
         discrete = discrete | domain.space.integers
     held = fixed | discrete
     if is_traced(discrete) or discrete.any() or _says_how_to_search(options):
-        result = _search(model, _in_users_units(target), bounds, options)
-        xp = jnp if is_traced(result) else xp  # a constraint may close over a traced value
+        result = _search(model, target if target.is_robust else target.unscaled(), options)
     else:
-        result = _by_default(model, target, held, bounds, options, xp)
-    constrained = bool(options.constraints)
-    start = _flat(domain, result.best().x, xp)
-    found = model.stage(0 if constrained else model.most_steps, target, held, start)
+        result = _by_default(model, target, held, options, xp)
+
+    def refined(result: Result) -> Refined:
+        start = _flat(domain, result.best().x, xp)
+        if not rules.constrained:
+            return model.stage(model.most_steps, target, held, start, None)
+        walls = walls_at(rules, start, Box.of(domain.space, held, xp), xp)
+        return model.stage(0, target, held, start, walls)
+
+    found, constrained = refined(result), rules.constrained
+    if constrained and target.rescales:
+        # The last steps do not heed constraints, so a search heeds the estimated noise.
+        again = options.replace(target=None, checkpoint=None)
+        result = _search(model, target.replace(unit=found.unit), again)
+        found = refined(result)
     fit = outcome(model, target, held, found, result, constrained, xp)
     if xp is np:
         return fit
@@ -159,7 +203,11 @@ def _fitted(
     evaluator = assembly.evaluator(fun, args, options.constraints, model.args, form=form)
     cost, x = derivatives.attach(jnp.zeros_like(fit.rss), found.x, evaluator, domain.space)
     x = jnp.where(fit._cautions.failed & ~held, jnp.nan, x)
-    rss = fit.rss + (0 if target.is_robust else cost * found.unit * found.unit)
+    rss = fit.rss + cost * found.unit[0] ** 2
+    if (target.is_robust or target.rescales) and not model.on_host:  # it is not what was minimised
+        squares, args = model.objective(target.unscaled().replace(loss="linear"))
+        plain = assembly.evaluator(squares, args, (), (), form=form).values(x[None])[0]
+        rss = jax.lax.stop_gradient(fit.rss) + jnp.nan_to_num(plain - jax.lax.stop_gradient(plain))
     return fit.replace(params=domain.structure.shown(x), rss=rss)
 
 
@@ -170,26 +218,18 @@ def _says_how_to_search(options: Options) -> bool:
     return is_limited or has_extras or not is_default(options.algorithm)
 
 
-def _search(
-    model: Model, target: Target, bounds: BoundsLike, options: Options, wanted: Any = True
-) -> Result:
+def _search(model: Model, target: Target, options: Options, wanted: Any = True) -> Result:
     """The global search for the lowest loss. Its result is in NumPy unless it is traced."""
     fun, args = model.objective(target)
     with model.settings.applied():
-        result = solve(fun, bounds, options.replace(args=args), wanted=wanted)
+        result = solve(fun, model.domain, options.replace(args=args), wanted=wanted)
     return result if is_traced(result) else jax.device_get(result)
-
-
-def _in_users_units(target: Target) -> Target:
-    """The target in units in which a search's values, and its ``target``, are sums of squares."""
-    return target if target.is_robust else target.replace(unit=np.ones((), target.y.dtype))
 
 
 def _by_default(
     model: Model,
     target: Target,
     held: Any,
-    bounds: BoundsLike,
     options: Options,
     xp: Any,
 ) -> Result:
@@ -202,7 +242,7 @@ def _by_default(
     status, members = xp.asarray(Status.CONVERGED, np.int32), shown(found.members)
     if xp is jnp or found.doubt:
         model.close()
-        search = _search(model, target, bounds, options, wanted=found.doubt > 0)
+        search = _search(model, target, options, wanted=found.doubt > 0)
         better = (found.doubt > 0) & (search.fun < cost)
         x, cost = (
             xp.where(better, _flat(domain, search.x, xp), x),
@@ -210,7 +250,7 @@ def _by_default(
         )
         status = xp.where(found.doubt > 0, search.status, status)
         nfev, nit = nfev + search.nfev, nit + search.nit
-    value = xp.asarray(cost * (1 if target.is_robust else target.unit * target.unit))
+    value = xp.asarray(cost * (1 if target.is_robust or target.rescales else target.unit[0] ** 2))
     counts = xp.asarray(nfev), xp.asarray(nit), xp.zeros_like(value)
     return Result(shown(x), value, *counts, status, xp.asarray(xp.isfinite(cost)), None, members)
 

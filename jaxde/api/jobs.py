@@ -49,6 +49,7 @@ def make_job(
     *,
     differentiable: Callable[[], bool] | None = None,
     costly: bool = False,
+    workers: int = 1,
     earlier: Decisions | None = None,
     warm: bool | None = None,
     debug_nans: bool = False,
@@ -62,6 +63,7 @@ def make_job(
         evaluator: its functions.
         differentiable: asked in place of the evaluator, and only if the algorithm cares.
         costly: the default may spend time to save evaluations.
+        workers: the points that the objective takes at once.
         earlier: what the call that began a checkpoint decided. Sizes then follow from its budgets.
         warm: whether the first population may be an earlier one; by default if ``x0`` fills it.
         debug_nans: keep a point that gave NaN.
@@ -86,6 +88,7 @@ def make_job(
         noisy=bool(options.noisy),
         shared=options.noisy == "shared",
         width=options.width,
+        workers=workers,
         starts=starts,
         bounded=domain.is_bounded,
         polish=options.polish,

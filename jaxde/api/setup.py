@@ -19,7 +19,7 @@ from jaxde.evaluate import chunks
 from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.evaluate.host.function import Host, is_host
+from jaxde.evaluate.host.function import Host, is_host, workers_of
 from jaxde.evaluate.traced.batched import TracedBatches
 from jaxde.evaluate.traced.tracer import Form, Tracer
 from jaxde.runtime import probe
@@ -81,7 +81,16 @@ def setup(
     domain = domain_around(bounds, integers, options.x0, options.scale)
     stepwise = settings.disable_jit and not is_transformed((domain, leaves_in_order(args)))
     rows = options.width or options.algorithm.population or 2
-    assembly = Assembly(domain, settings, stepwise, chunk=options.chunk, rows=rows)
+    assembly = Assembly(
+        domain,
+        settings,
+        stepwise,
+        chunk=options.chunk,
+        rows=rows,
+        tolerance=earlier and earlier.tolerance,
+    )
+
+    workers = earlier.workers if earlier else workers_of(fun)
 
     def assemble() -> Evaluator:
         evaluator = assembly.evaluator(fun, args, constraints, args, offset, form)
@@ -94,6 +103,7 @@ def setup(
             domain,
             evaluator,
             costly=isinstance(fun, Host),
+            workers=workers,
             earlier=earlier,
             debug_nans=debug_nans,
             wanted=wanted,
@@ -116,7 +126,7 @@ def setup(
     if is_unknown:
         count = probe.count_objectives(job, evaluator, seed, embedded)
         job = job_for(evaluator := evaluator.with_objectives(count))
-    origin = Origin(domain, args, len(constraints), objectives and objectives.described())
+    origin = Origin(domain, args, len(constraints), objectives and objectives.described(), workers)
     return Setup(job, evaluator, seed, origin, fun, form, log, embedded)
 
 

@@ -72,6 +72,19 @@ def holds_data(jaxpr: Any) -> bool:
     return any(getattr(array, "size", 0) > _TABLE for array in arrays)
 
 
+def repeats_scope(jaxpr: Any, scope: str, repeated: bool = False) -> bool:
+    """Whether an operation in this ``jax.named_scope`` lies in a loop, or in ``vmap``."""
+    for equation in jaxpr.eqns:
+        names = str(equation.source_info.name_stack)
+        is_repeated = repeated or "vmap(" in names.partition(scope)[0]
+        if is_repeated and scope in names:
+            return True
+        is_repeated |= equation.primitive.name == "while" or equation.params.get("length", 1) > 1
+        if any(repeats_scope(a, scope, is_repeated) for a in jaxprs_in_params(equation.params)):
+            return True
+    return False
+
+
 def names_devices(equation: JaxprEqn) -> bool:
     """Whether it says where something is to be."""
     places = (a for p in equation.params.values() for a in (p if type(p) is tuple else [p]))

@@ -10,7 +10,6 @@ import cloudpickle
 import numpy as np
 
 from jaxde.backend.settings import Settings
-from jaxde.core import checks
 from jaxde.core.types import ConstraintsLike, Workers
 from jaxde.evaluate.constraints import Limits, as_list
 from jaxde.evaluate.host.function import host
@@ -32,27 +31,20 @@ def _simulation(
     return Simulation(role, host(fun, vectorized, workers), structure, args, Settings.current())
 
 
-def _takes(func: Callable[..., Any], *args: Any) -> bool | None:
-    """Whether ``func(x, *args)`` fits its signature; None if it has none."""
+def _takes(func: Callable[..., Any], *args: Any) -> bool:
+    """Whether ``func(x, *args)`` fits its signature, if it has one."""
     try:
         inspect.signature(func).bind(None, *args)
     except (TypeError, ValueError) as error:
-        return None if isinstance(error, ValueError) else False
+        return isinstance(error, ValueError)
     return True
 
 
 def _arguments(func: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """An array is one argument, unless ``func`` can only take it unpacked, as SciPy passes it."""
+    """Unpacked, as SciPy passes them. What SciPy could not pass that way is one argument."""
     if args is None or isinstance(args, tuple | list):
         return tuple(args or ())
-    if _takes(func, args) is False:
-        return tuple(args)
-    if np.ndim(args) and _takes(func, *args) and (len(args) != 1 or np.ndim(args) > 1):
-        checks.warn(
-            "differential_evolution: args is an array, and is passed whole, whereas SciPy unpacks "
-            "it. Write args=(array,) for the first, or args=tuple(array) for the second"
-        )
-    return (args,)
+    return tuple(args) if np.iterable(args) and _takes(func, *args) else (args,)
 
 
 def _travels(func: Callable[..., Any], pickler: Any) -> bool:
@@ -169,7 +161,8 @@ class Evaluation:
                 outputs = (
                     self._rows(call, x) if self.mapper and _travels(given.fun, pickle) else call(x)
                 )
-            limits = Limits(*np.broadcast_arrays(np.ravel(given.lb), np.ravel(given.ub)))
+            lower, upper = np.broadcast_arrays(np.ravel(given.lb), np.ravel(given.ub))
+            limits = Limits(lower, upper)
             found.append(np.nan_to_num(limits.excess(outputs, np), nan=np.inf, posinf=np.inf))
         return found
 

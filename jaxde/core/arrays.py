@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxde.core import graphs
 from jaxde.core.result import Result
 
 T = TypeVar("T")
@@ -12,9 +13,10 @@ T = TypeVar("T")
 def placed(tree: T) -> T:
     """A pytree with JAX's arrays in place of NumPy's."""
     structure: Any
-    leaves, structure = jax.tree.flatten(tree)
+    plain, joined = graphs.split(tree)
+    leaves, structure = jax.tree.flatten(plain)
     arrays = iter(jax.device_put([a for a in leaves if hasattr(a, "shape")]))
-    return structure.unflatten([next(arrays) if hasattr(a, "shape") else a for a in leaves])
+    return joined(structure.unflatten([next(arrays) if hasattr(a, "shape") else a for a in leaves]))
 
 
 def on_device(result: Result, kept: bool) -> Result:

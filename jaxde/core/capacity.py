@@ -10,6 +10,8 @@ from typing import Any
 
 from jaxde.backend.devices import local_devices
 
+MOST_VARIABLES = 30_000_000  # with more, a batch of 64 points has too many entries for an int32
+_SETUP_BYTES = 400  # for each variable, while its limits are checked and rounded
 MOST_DENSE = 200  # variables, for searches whose work grows with the square of their number
 HARMLESS = 2**26  # bytes, for which nobody asks whether they fit
 _COPIES = 6  # the population in and out, trials, an archive and temporaries
@@ -95,5 +97,7 @@ def require_population(population: int, dim: int, itemsize: int = 8) -> None:
 
 
 def require_variables(dim: int) -> None:
-    """Refuse, before any list of bounds is built, a size that not even four members fit."""
-    require(run_bytes(4, dim, 8), f"a search of {dim:,} variables", "choose fewer variables")
+    """Refuse too many variables, before any array of that size is built."""
+    if dim > MOST_VARIABLES:
+        raise ValueError(f"jaxde takes up to {MOST_VARIABLES:,} variables, not {dim:,}")
+    require(_SETUP_BYTES * dim, f"a search of {dim:,} variables", "choose fewer variables")

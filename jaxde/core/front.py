@@ -1,6 +1,6 @@
 """What a search with several objectives returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
-from jaxde.core import plots, tables
+from jaxde.core import graphs, inputs, plots, tables
 from jaxde.core.pytrees import Struct, static
 from jaxde.core.result import REASONS, Status
 from jaxde.numerics import indicators
@@ -31,7 +31,7 @@ def trimmed(front: "Front") -> "Front":
         return leaf[:count]
 
     parts = {name: getattr(front, name) for name in ("x", "values", "mask", "aux")}
-    return front.replace(**{name: jax.tree.map(cut, part) for name, part in parts.items()})
+    return front.replace(**{name: graphs.mapped(cut, part) for name, part in parts.items()})
 
 
 def _message(status: int, count: int, violation: float) -> str:
@@ -104,14 +104,22 @@ class Front(Struct):
         fields = self.status, np.sum(np.asarray(self.mask), axis=-1), self.violation
         return np.asarray(np.frompyfunc(_message, 3, 1)(*jax.device_get(fields))).tolist()
 
+    def _in_order(self, named: dict[Any, Any], what: str) -> list[Any]:
+        """The entries of the objectives. A table may have other columns too."""
+        count = self.values.shape[-1]
+        numbered = range(count) if len(named) == count else ()
+        for names in self.names or (), tables.labels(self.names, count), numbered:
+            if names and set(names) <= named.keys():
+                return [named[name] for name in names]
+        cause = f"are {list(self.names)}" if self.names else "have no names: give an array"
+        raise ValueError(f"{what} has {list(named)}, but the objectives {cause}")
+
     def _measured(self, measure: Callable[..., Any], what: str, given: Any, rank: int) -> Any:
         """An indicator of each run. A row that does not count is infinitely bad."""
         count = self.values.shape[-1]
         xp: Any = jnp if is_traced((self.values, given)) else np
-        if isinstance(given, Mapping):
-            if set(given) != set(self.names or ()):
-                raise ValueError(f"{what} has {list(given)}, but the objectives are {self.names}")
-            given = xp.stack([xp.asarray(given[name]) for name in self.names or ()], axis=-1)
+        if (named := inputs.by_label(given)) is not None:
+            given = xp.stack([xp.asarray(a) for a in self._in_order(named, what)], axis=-1)
         with shielded():
             given = xp.asarray(given, float if xp is np else self.values.dtype)
             if given.ndim != rank or given.shape[-1] != count or not given.size:

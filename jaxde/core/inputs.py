@@ -1,5 +1,6 @@
 """The gate for numbers that users give us, in whatever container and type."""
 
+import math
 import numbers
 from collections.abc import Iterator, ValuesView
 from decimal import Decimal
@@ -12,6 +13,7 @@ import numpy as np
 from jaxde.backend.tracing import is_traced
 
 EXACT = np.longdouble  # holds every int64 where the platform allows, and so every limit as written
+_LONG = 1000  # entries
 
 
 def materialised(value: object) -> Any:
@@ -28,6 +30,31 @@ def is_array(node: Any) -> bool:
         or getattr(item, "shape", None) == ()
         or (is_array(item) and is_array(node[0]) and len(item) == len(node[0]))
         for item in node
+    )
+
+
+def by_label(given: Any) -> dict[Any, Any] | None:
+    """The entries of a dict, a named tuple, a record, or a series or frame of pandas; else None."""
+    if hasattr(given, "_asdict"):
+        return dict(given._asdict())
+    if names := getattr(getattr(given, "dtype", None), "names", None):
+        return {name: given[name] for name in names}
+    if hasattr(given, "keys"):
+        if len(set(keys := list(given.keys()))) < len(keys):
+            raise ValueError(f"the labels {keys} must differ")
+        return {key: given[key] for key in keys}
+    return None
+
+
+def size_of(tree: object) -> int:
+    """About how many numbers a pytree holds, found without going through a long list."""
+
+    def is_long(node: object) -> bool:
+        return isinstance(node, list | tuple | range) and len(node) > _LONG
+
+    return sum(
+        len(leaf) * size_of(leaf[0]) if is_long(leaf) else math.prod(getattr(leaf, "shape", ()))
+        for leaf in jax.tree.leaves(tree, is_leaf=is_long)
     )
 
 

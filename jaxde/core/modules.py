@@ -1,9 +1,11 @@
-"""Telling the user's own modules from installed ones."""
+"""Telling the user's own modules from installed ones, and what their code names."""
 
 import sys
 import sysconfig
+import types
 from pathlib import Path
 
+OF_ALGORITHMS = "jaxde.algorithms.", "jaxde.operators.", "jaxde.local.", "jaxde.numerics."
 _STANDARD = sysconfig.get_path("stdlib")
 
 
@@ -18,3 +20,13 @@ def is_users(name: str) -> bool:
         *Path(file).parts
     }
     return file.endswith(".py") and not installed
+
+
+def names_in(code: types.CodeType) -> set[str]:
+    """Every name and text in some code, by which it could reach a global or an attribute."""
+    inner = [
+        names_in(c) if isinstance(c, types.CodeType) else {c}
+        for c in code.co_consts
+        if isinstance(c, types.CodeType | str)
+    ]
+    return set(code.co_names).union(*inner)

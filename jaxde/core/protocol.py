@@ -40,6 +40,7 @@ class Task(NamedTuple):
     noisy: bool = False
     shared: bool = False  # the noise is the same within a batch, and only there
     width: int | None = None  # the points that the user wants evaluated in each step
+    workers: int = 1  # the points that can be evaluated at once, for the default to fill
     starts: int = 0  # the points of x0
     bounded: bool = True  # some limit may be finite
     polish: bool = False

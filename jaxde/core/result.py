@@ -11,7 +11,7 @@ from jaxde.backend.devices import cpu_if_any
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
-from jaxde.core import plots
+from jaxde.core import graphs, plots
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytrees import Struct, static
 
@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     MAX_TIME = 5
     CALLBACK = 6
     INTERRUPTED = 7
+    EXHAUSTED = 8
 
 
 REASONS = {
@@ -43,6 +44,7 @@ REASONS = {
     Status.MAX_TIME: "The time limit, max_time, was reached",
     Status.CALLBACK: "The callback asked to stop",
     Status.INTERRUPTED: "Interrupted",
+    Status.EXHAUSTED: "No new point is left to try",
 }
 
 
@@ -136,7 +138,7 @@ class Result(Struct):
                     return leaf
                 return leaf.reshape(self.fun.size, *leaf.shape[self.fun.ndim :])[index]
 
-            return jax.tree.map(picked, self)
+            return graphs.mapped(picked, self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the best value against the evaluations: for several runs, median and quartiles.

@@ -38,6 +38,13 @@ class Space(Struct):
         """The sides of the start box."""
         return self.high - self.low
 
+    def is_sound(self, xp: ModuleType = jnp) -> Any:
+        """Whether it holds a point. Limits that are traced could not be checked beforehand."""
+        ordered = (self.lower <= self.low) & (self.low <= self.high) & (self.high <= self.upper)
+        if self.integers is not None:
+            ordered &= ~self.integers | (xp.ceil(self.lower) <= xp.floor(self.upper))
+        return xp.all(ordered & xp.isfinite(self.width))
+
     def only(self, x: Any) -> Self:
         """The box that is this one point of NumPy's, rounded."""
         x = self.rounded(x, np)

@@ -1,5 +1,6 @@
 """A front as columns, and as text."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -18,13 +19,20 @@ def labels(names: tuple[Any, ...] | None, count: int) -> list[str]:
     return [str(name) for name in names or (f"f[{index}]" for index in range(count))]
 
 
+def unused(name: str, prefix: str, taken: Container[str]) -> str:
+    """The name of a column, with a prefix if another has it already."""
+    while name in taken:
+        name = prefix + name
+    return name
+
+
 def columns(front: "Front") -> dict[str, Any]:
     """The objectives, the variables and the run, at the rows that count."""
     mask = np.asarray(front.mask)
     values = np.asarray(front.values)[mask]
     found = dict(zip(labels(front.names, values.shape[1]), values.T, strict=True))
     runs = np.arange(mask[..., :1].size).repeat(mask.shape[-1])[mask.ravel()]
-    found |= {"run": runs} if mask.ndim > 1 else {}
+    found |= {unused("run", "search.", found): runs} if mask.ndim > 1 else {}
     for name, part in entries(front.x).items():
         for path, leaf in jax.tree.leaves_with_path(part):
             if getattr(leaf, "shape", ())[: mask.ndim] != mask.shape:
@@ -32,7 +40,7 @@ def columns(front: "Front") -> dict[str, Any]:
             rows, stem = np.asarray(leaf)[mask], (name or "x") + jax.tree_util.keystr(path)
             for index in np.ndindex(rows.shape[1:]):
                 label = f"{stem}{list(index) or ''}"
-                found[f"x.{label}" if label in found else label] = rows[(slice(None), *index)]
+                found[unused(label, "x.", found)] = rows[(slice(None), *index)]
     return found
 
 

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxde.backend.identity import Signature
-from jaxde.backend.jaxprs import holds_data
+from jaxde.backend.jaxprs import holds_data, repeats_scope
+from jaxde.core.modules import OF_ALGORITHMS
 from jaxde.engine import outcome, steps
 from jaxde.engine.job import Job
 from jaxde.evaluate.ticket import Outline
+from jaxde.numerics.random import DRAW
 
-_OURS = "jaxde.algorithms.", "jaxde.operators.", "jaxde.local.", "jaxde.numerics."
 _seen: dict[str, list[tuple[Any, str, object]]] = {}  # by module: a namespace, a name, its value
 _edits = 0
 
@@ -39,7 +40,7 @@ def _names_in(module: types.ModuleType) -> list[tuple[Any, str, object]]:
 def _count_edits() -> int:
     """How often a function or constant of ours was found replaced, as for an ablation."""
     global _edits
-    for name in [name for name in [*sys.modules] if name.startswith(_OURS)]:
+    for name in [name for name in [*sys.modules] if name.startswith(OF_ALGORITHMS)]:
         if name not in _seen or any(space.get(k) is not a for space, k, a in _seen[name]):
             _edits += name in _seen
             _seen[name] = _names_in(sys.modules[name])
@@ -67,4 +68,9 @@ def code_of(job: Job, outline: Outline) -> Code:
     afresh = job.replace(code=object())
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), afresh)
     traced = jax.make_jaxpr(lambda job: _every_step(job, outline))(shapes)
+    if repeats_scope(traced, DRAW):
+        raise ValueError(
+            f"{job.algorithm.name} draws from ctx.rng inside a loop of JAX's or inside vmap, where "
+            "every turn would get the same numbers: draw an array for all turns beforehand"
+        )
     return Code(Signature(traced), holds_data(traced))

@@ -93,6 +93,7 @@ def progress(job: Job, state: State) -> Array:
 def context(job: Job, state: State, label: str) -> Context:
     """What the algorithm sees. The label keeps the random numbers of each purpose apart."""
     rng = Stream(state.key, job.space.dtype, label)
+    rng = rng if job.is_ours else rng._marked()
     left = job.max_evals - state.nfev
     return Context(
         rng, job.space, progress(job, state), state.nit, state.nfev, left, state.best, job.tol

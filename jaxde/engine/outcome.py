@@ -31,10 +31,13 @@ def result(job: Job, state: State, xp: ModuleType = jnp) -> Any:
         "history": entries,
         "population": space.rounded(members(job, state, x, xp), xp) if job.population else None,
     }
+    sound = space.is_sound(xp)
     if job.objectives:
-        return _front(job, state, x, xp, shared)
-    success = (violation <= 0) & xp.isfinite(value)
-    return Result(x=space.rounded(x, xp), fun=value, success=success, **shared)
+        front = _front(job, state, x, xp, shared)
+        x, values = (xp.where(sound, a, xp.nan) for a in (front.x, front.values))
+        return front.replace(x=x, values=values, mask=front.mask & sound)
+    x, value = (xp.where(sound, a, xp.nan) for a in (space.rounded(x, xp), value))
+    return Result(x=x, fun=value, success=(violation <= 0) & xp.isfinite(value), **shared)
 
 
 def _front(job: Job, state: State, best: Any, xp: ModuleType, shared: dict[str, Any]) -> Front:

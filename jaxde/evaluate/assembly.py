@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend.settings import Settings
@@ -14,7 +15,8 @@ from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.types import ConstraintsLike
 from jaxde.evaluate import chunks, scipy_constraints
-from jaxde.evaluate.constraints import Constraint, as_list
+from jaxde.evaluate.constraints import Constraint, Limits, as_list
+from jaxde.evaluate.equalities import Gauge
 from jaxde.evaluate.evaluator import Evaluator, Function
 from jaxde.evaluate.host.calls import Call, HostCalls
 from jaxde.evaluate.host.function import Host, host
@@ -36,9 +38,13 @@ class Assembly:
         known: Iterable[Simulation] = (),
         chunk: int | None = None,
         rows: int = 2,
+        digits: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self.known = {same: same for same in known}  # of an earlier step; their workers serve again
         self.domain, self.settings, self.stepwise = domain, settings, stepwise
+        # The digits to which points are rounded, and a default tolerance in place of the gauge's.
+        self.digits, self.tolerance = digits, tolerance
         self.structure, self.dtype = domain.structure, domain.space.dtype
         self.trace = Tracer(self.structure, self.dtype, settings)
         # Batched functions are traced for these, which are guessed until the job is known.
@@ -126,6 +132,17 @@ class Assembly:
                 return self._bind("constraint", rule.fun, args, form), rule
         return self._call("constraint", host(rule.fun), args), rule
 
+    def _limits(self, rule: Constraint) -> Limits:
+        if self.tolerance is not None and rule.tolerance is None:
+            rule = dataclasses.replace(rule, tolerance=self.tolerance)
+        if not rule.needs_gauge:
+            return rule.limits()
+        xp = jnp if is_traced(self.domain.space) else np
+        return rule.limits()._replace(gauge=Gauge.of(self.domain, xp, self.digits))
+
+    def _guard(self, rule: Constraint) -> Limits | None:
+        return self._limits(rule).only(rule.keep_feasible)
+
     def evaluator(
         self,
         fun: Any,
@@ -140,7 +157,7 @@ class Assembly:
         plain = Form(gradient=form.gradient)
         terms = [self._constraint(given, constraint_args, plain) for given in as_list(constraints)]
         calls = tuple(
-            f.replace(limits=rule.limits(), guard=rule.guard())
+            f.replace(limits=self._limits(rule), guard=self._guard(rule))
             for f, rule in terms
             if isinstance(f, Call)
         )
@@ -150,10 +167,10 @@ class Assembly:
         room = 24 + 5 * self.structure.dim if outside and self.structure.dim <= MOST_DENSE else 0
         return Evaluator(
             None if isinstance(bound, Call) else bound,
-            tuple((f, rule.limits()) for f, rule in traced),
+            tuple((f, self._limits(rule)) for f, rule in traced),
             np.asarray(offset, self.dtype) if offset else None,  # type: ignore[arg-type]
             HostCalls(called, calls, room) if called or calls else None,
-            tuple(rule.guard() for _, rule in traced),
+            tuple(self._guard(rule) for _, rule in traced),
             violated_outside=outside,
             outside_residuals=room,
             noisy=called is None and form.noisy,

@@ -137,7 +137,7 @@ class Evaluator(Struct):
         self, x: Array, outside: Answer | None = None
     ) -> tuple[Array | None, Array | None]:
         """At each row the total violation, and the residuals. Both are None without constraints."""
-        outputs = [(limits, fun(x, None, self.fast_math)) for fun, limits in self.constraints]
+        outputs = [self._limited(fun, limits, x) for fun, limits in self.constraints]
         excess = [limits.excess(values).sum(axis=1) for limits, values in outputs]
         residuals = [limits.residuals(values) for limits, values in outputs]
         if outside is not None and self.violated_outside:
@@ -148,9 +148,14 @@ class Evaluator(Struct):
             jnp.concatenate(residuals, axis=1) if residuals else None,
         )
 
+    def _limited(self, fun: Function, limits: Limits, x: Array) -> tuple[Limits, Array]:
+        call = functools.partial(fun, keys=None, fast=self.fast_math)
+        return limits.at(x, values := call(x), call), values
+
     def _barred(self, x: Array) -> Array:
         pairs = zip(self.constraints, self.guards, strict=True)
-        excess = [guard.excess(f(x)).sum(axis=1) for (f, _), guard in pairs if guard is not None]
+        guarded = [self._limited(f, guard, x) for (f, _), guard in pairs if guard is not None]
+        excess = [guard.excess(values).sum(axis=1) for guard, values in guarded]
         return ~(functools.reduce(jnp.add, excess) <= 0)
 
     def for_host(self, x: Array) -> Array:

@@ -59,12 +59,16 @@ class ObjectiveSet:
         """Named values as a list, in the order of the first."""
         if hasattr(output, "to_dict") and all(isinstance(key, str) for key in output.keys()):  # noqa: SIM118
             output = dict(output.items())  # a series or a frame of pandas
+        elif hasattr(output, "to_dict") and set(output.keys()) == set(range(len(output.keys()))):
+            output = [np.asarray(output[place]) for place in range(len(output.keys()))]
+        # Names that have nothing in common with a tuple's own replace them.
+        if (fields := getattr(output, "_fields", ())) and set(fields) & set(self.names or fields):
+            output = output._asdict()
         if isinstance(output, Mapping):
             self.names = self.names or tuple(output)
             if set(output) != set(self.names):
                 raise ShapeError(f"the objectives are {list(self.names)}, not {list(output)}")
             return [output[name] for name in self.names]
-        self.names = self.names or getattr(output, "_fields", None)
         return output
 
     def _matrix(

@@ -1,6 +1,7 @@
 """SciPy's ``NonlinearConstraint``, ``LinearConstraint`` and ``Bounds``, with SciPy's meaning."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend.tracing import is_traced
-from jaxde.core import checks
+from jaxde.core.pytrees import leaves_in_order
 from jaxde.evaluate.constraints import Constraint
 from jaxde.variables.bounds import Domain
+from jaxde.variables.modules import Template
 
 
 def is_scipys(given: object) -> bool:
@@ -38,21 +40,61 @@ def _linear(x: Array, matrix: Array) -> Array:
     return jnp.matmul(matrix.astype(_flat(x).dtype), _flat(x), precision="highest")
 
 
+def _in_order(places: Any, written: Any) -> list[int]:
+    """The leaves of ``places``, in the order in which a pytree like it was written."""
+    if isinstance(places, Mapping) and isinstance(written, Mapping):
+        return [i for key in written for i in _in_order(places[key], written[key])]
+    if isinstance(places, list | tuple) and isinstance(written, list | tuple):
+        return [i for pair in zip(places, written, strict=True) for i in _in_order(*pair)]
+    return jax.tree.leaves(places)
+
+
+def _has_names(tree: object) -> bool:
+    """Whether it holds a dict that JAX would sort."""
+    if isinstance(tree, Mapping):
+        return (type(tree) is dict and len(tree) > 1) or any(map(_has_names, tree.values()))
+    return isinstance(tree, list | tuple) and any(map(_has_names, tree))
+
+
+def _columns(domain: Domain) -> np.ndarray:
+    """The flat variable that each column stands for: they follow the order as written."""
+    structure = domain.structure
+    if isinstance(structure.tree, Template):
+        raise ValueError(
+            "a model's weights have no order: write the constraint as a function of it"
+        )
+    places = structure.tree.unflatten(list(range(len(structure.shapes))))
+    named = [tree for tree in domain.as_written if _has_names(tree)]
+    orders = {tuple(_in_order(places, tree)) for tree in named or domain.as_written[:1]}
+    order = next(iter(orders), ())
+    # On its way into `jit` a dict is sorted, and then does not show how it was written.
+    may_be_sorted = named and is_traced(leaves_in_order(named)) and order == tuple(sorted(order))
+    if len(orders) > 1 or may_be_sorted:
+        cause = "traced limits hide it" if may_be_sorted else "the two limits differ in it"
+        raise ValueError(
+            "the columns of SciPy's LinearConstraint and Bounds follow the order in which the "
+            f"variables were written, but {cause}: write the constraint as a function of the names"
+        )
+    ends = np.cumsum([0, *map(math.prod, structure.shapes)])
+    return np.concatenate([np.arange(ends[i], ends[i + 1]) for i in order or range(len(ends) - 1)])
+
+
 def translated(given: Any, domain: Domain) -> tuple[Constraint, tuple[Any, ...]]:
     """The same constraint as ours, and the arguments of its function."""
-    linear = hasattr(given, "A")
-    fun = _linear if linear else getattr(given, "fun", _flat)
-    if fun in (_linear, _flat) and domain.reordered:
-        checks.warn(
-            f"the columns of SciPy's {type(given).__name__} follow the sorted names of the "
-            f"variables, {', '.join(domain.reordered)}, and not the order in which you wrote them. "
-            "Write them in this order, or give the constraint as a function of the names"
+    sides = [given.lb, given.ub, np.asarray(getattr(given, "keep_feasible", False), bool)]
+    fun, args = getattr(given, "fun", _flat), tuple[Any, ...]()
+    if hasattr(given, "A"):
+        fun, args = (
+            _linear,
+            (dense(given.A, domain.structure.dim)[:, np.argsort(_columns(domain))],),
         )
-    kept = np.asarray(getattr(given, "keep_feasible", False), bool)
-    if kept.any() and not is_traced((given.lb, given.ub)):
-        kept = np.ravel(kept) & (np.ravel(given.lb) != np.ravel(given.ub))  # never an equality
-    args = (dense(given.A, domain.structure.dim),) if linear else ()
-    return Constraint(fun, given.lb, given.ub, keep_feasible=kept), args
+    elif fun is _flat and any(np.size(side) > 1 for side in sides):
+        order = np.argsort(_columns(domain))
+        sides = [np.ravel(side)[order] if np.size(side) == len(order) else side for side in sides]
+    lower, upper, kept = sides
+    if kept.any() and not is_traced((lower, upper)):
+        kept = np.ravel(kept) & (np.ravel(lower) != np.ravel(upper))  # never an equality
+    return Constraint(fun, lower, upper, keep_feasible=kept), args
 
 
 def differs_in_jax(fun: Callable[..., Any], domain: Domain) -> bool:

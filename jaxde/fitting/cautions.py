@@ -1,4 +1,4 @@
-"""The reasons why a fit's error bars may not be trusted."""
+"""The reasons why a fit has no errors, or no result."""
 
 from typing import Any, NamedTuple
 
@@ -11,66 +11,68 @@ from jaxde.fitting.slopes import USELESS
 
 _DIGITS = 1e-4  # the relative error from which rounding is said to limit a result
 
-LIMITED = (
-    "float32 limits the precision of this fit. Turn on float64 with "
-    'jax.config.update("jax_enable_x64", True), and give no float32 bounds'
-)
+_X64 = 'Fit outside jit, or turn on float64 with jax.config.update("jax_enable_x64", True)'
+LIMITED = f"float32 limits the last digits of this fit. {_X64}"
 
 
 class Cautions(NamedTuple):
     """Whether each one applies."""
 
-    failed: Any
+    invalid: Any
+    lost: Any
     unfinished: Any
     rough: Any
-    uneven: Any
-    constrained: Any
+
+    @property
+    def failed(self) -> Any:
+        """Whether there is no result."""
+        return self.invalid | self.lost
 
     def texts(self) -> list[str]:
-        """The warnings that apply, in words."""
+        """Those that apply, in words."""
         return [text for text, applies in zip(_TEXTS, self, strict=True) if applies]
 
 
 _TEXTS = Cautions(
     "The fit failed: the model gave no finite loss within the bounds, or the data are not valid",
-    "The last steps ran out before the minimum, so values and errors are rough: narrow the bounds",
-    "The model is too noisy or uneven for its slopes to be measured, so the errors are rough: "
+    f"The fit failed: float32 cannot hold the data or the parameters. {_X64}",
+    "The last steps ran out before the minimum, so there is no success and there are no errors: "
+    "narrow the bounds",
+    "The model is too noisy or uneven for its slopes to be measured, so there are no errors: "
     "compute it with more digits",
-    "The data sets scatter differently, and the errors assume that they are alike: give sigma",
-    "The errors take no account of the constraints",
 )
 
 
-def _is_uneven(target: Target, residuals: Any, xp: Any) -> Any:
-    """Whether some set's noise is clearly another than that of all."""
-    if target.absolute or len(target.sizes) == 1:
+def _is_lost(found: Refined, errors: Errors, target: Target, blur: Any, own: Any, xp: Any) -> Any:
+    """Whether rounding to float32 takes the place of the noise, and hides what the data show."""
+    if found.x.dtype != np.float32:
         return xp.array(False)
-    squares = xp.minimum(residuals**2, 9) if target.is_robust else residuals**2
-    ends = np.cumsum(target.sizes)[:-1]
-    sums, counts = (
-        xp.stack([a.sum() for a in xp.split(b, ends)]) for b in (squares, target.present)
-    )
-    counts = counts.astype(sums.dtype)
-    ratios = xp.abs(xp.log(sums / counts / (sums.sum() / counts.sum())))
-    spare = counts - target.parameters
-    return xp.any((spare > 2) & (ratios > xp.maximum(4 * xp.sqrt(2 / xp.maximum(spare, 1)), 0.5)))
+    (value, stderr), eps, values = own, np.finfo(np.float32).eps, found.values
+    level, scatter = target.by_point(target.level, xp), target.scatter(values, xp)
+    weights, rounding = target.weighted(values, xp, robust=False)[1], target.rounding(values, xp)
+    shown = xp.where(target.present, (values - level) * weights, 0)
+    shown = xp.sqrt(xp.sum(shown**2) / target.count)
+    varies = xp.any(target.present & (target.y != target.y[target.present.argmax()]))
+    noise = xp.where(scatter < np.inf, scatter, 0)  # which includes what rounding does
+    reasons = [
+        varies & (rounding > 0.2 * noise) & (rounding > 1e-3 * shown),  # the digits of y
+        (blur * shown > 0.1 * noise) & (blur > 1e-3),  # of x
+        xp.any(eps * xp.abs(value) > xp.maximum(stderr, 1e-3 * errors.room.sum(axis=0))),
+    ]
+    return xp.stack(reasons).any()
 
 
 def cautions(
-    found: Refined, errors: Errors, target: Target, constrained: bool, xp: Any
+    found: Refined, errors: Errors, target: Target, blur: Any, own: Any, refined: bool, xp: Any
 ) -> Cautions:
-    """Warnings about the fit's standard errors."""
-    failed = ~(target.valid & xp.isfinite(target.cost(found.values, xp)))
-    useless = xp.any((found.errors >= USELESS) & (found.inside > 0))
-    rough = useless | (errors.accuracy * errors.condition > 0.02)
-    rough |= (errors.accuracy > 1e-3) & xp.any(errors.along(xp.diag(found.inside), xp) == np.inf)
-    unfinished = (found.going > 0) & (not constrained)
-    others = (
-        unfinished,
-        rough & found.errors.any(),
-        _is_uneven(target, target.residuals(found.values, xp), xp),
-    )
-    return Cautions(failed, *(a & ~failed for a in (*others, xp.array(constrained))))
+    """``own`` holds the parameters' values and errors, and ``refined`` says that steps were due."""
+    invalid = ~(target.valid & xp.isfinite(target.cost(found.values, xp)))
+    lost, inside = _is_lost(found, errors, target, blur, own, xp), found.curvature.inside
+    useless = xp.any((found.errors >= USELESS) & (inside > 0))
+    rough = useless | (errors.accuracy * errors.condition > 0.1)
+    rough |= (errors.accuracy > 1e-3) & xp.any(errors.along(xp.diag(inside), xp) == np.inf)
+    others = (found.going > 0) & refined, rough & found.errors.any()
+    return Cautions(invalid, lost & ~invalid, *(a & ~(invalid | lost) for a in others))
 
 
 def is_limited(found: Refined, errors: Errors, target: Target, blur: Any, own: Any, xp: Any) -> Any:
@@ -82,7 +84,7 @@ def is_limited(found: Refined, errors: Errors, target: Target, blur: Any, own: A
     signal = target.y * target.weighted(found.values, xp, robust=False)[1]
     signal = xp.where(target.y == 0, 0, signal)
     centred = xp.where(target.present, signal - signal.sum() / target.count, 0)
-    sizes = xp.append(stderr, noise * target.unit)  # whose squares the result holds
+    sizes = xp.append(stderr, noise * target.unit.max())  # whose squares the result holds
     reasons = [
         eps * xp.sqrt(xp.sum(signal**2)) > _DIGITS * noise,  # the digits of y
         blur * xp.sqrt(xp.sum(centred**2)) > 10 * _DIGITS * noise,  # of x

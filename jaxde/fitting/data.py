@@ -1,5 +1,7 @@
 """The data of a fit: checked, and laid out as one vector of real numbers."""
 
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -108,6 +110,24 @@ def _numbers(name: str, given: Any) -> Any:
     return inputs.reals(name, given)
 
 
+def are_counts(y: Any, xp: Any) -> Any:
+    """Which entries are whole numbers from 0 on, as far as float32 would show."""
+    return (y >= 0) & (xp.abs(y - xp.round(y)) <= 5e-7 * y)
+
+
+def _check_counts(label: str, y: np.ndarray) -> None:
+    if not (whole := are_counts(y := y[~np.isnan(y)], np)).all():
+        cause = f"holds {y[~whole][0]:g}"
+    elif (y > 0).sum() >= 30 and np.ptp(y[y > 0]) and (gain := math.gcd(*map(round, set(y)))) > 1:
+        cause = f"holds only multiples of {gain}"  # which chance does less than once in 1e9
+    else:
+        return
+    raise ValueError(
+        f'loss="poisson" is for counts, but {label} {cause}: give the raw counts, and put any '
+        "gain, exposure or background into the model"
+    )
+
+
 def _checked_y(name: Any, x: Any, y: Any, counts: bool, alone: bool) -> Any:
     """``alone`` says that ``x`` serves no other set."""
     y = _numbers(label := _label("y", name), y)
@@ -126,6 +146,8 @@ def _checked_y(name: Any, x: Any, y: Any, counts: bool, alone: bool) -> Any:
             f'loss="poisson" is for counts, but {label} has negative or complex entries: give the '
             "raw counts, and add any background to the model"
         )
+    if counts and not is_traced(y):
+        _check_counts(label, y)
     xp = jnp if is_traced((leaves_in_order(x), y)) else np
     if (
         xp is jnp
@@ -155,6 +177,19 @@ def _checked_sigma(name: Any, sigma: Any, y: Any) -> Any:
     return sigma
 
 
+def _require_same_order(*given: Any) -> None:
+    """Columns of pandas are paired by position, so the same rows must come in the same order."""
+    parts = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, list))
+    indices = [part.index for part in parts if hasattr(part, "iloc")]
+    for first, other in itertools.combinations(indices, 2):
+        is_alike = len(first) == len(other) and not first.equals(other)
+        if is_alike and first.is_unique and first.isin(other).all():
+            raise ValueError(
+                "x, y and sigma have the same labels of rows in different orders: sort them alike, "
+                "or pass arrays to pair them by position"
+            )
+
+
 def checked(x: Any, y: Any, sigma: Any, counts: bool, parameters: int) -> Data:
     """The data as arrays. What is traced cannot be checked here, and gives a NaN fit if wrong."""
     if counts and sigma is not None:
@@ -164,6 +199,10 @@ def checked(x: Any, y: Any, sigma: Any, counts: bool, parameters: int) -> Data:
     if isinstance(sigma, Mapping) and set(sigma) != set(sets):
         wanted = "be an array, as y is" if None in sets else f"have the keys of y, {list(sets)}"
         raise ValueError(f"sigma has the keys {list(sigma)}, but must {wanted}")
+    for name in sets:
+        _require_same_order(
+            Data(x, y, sigma).x_of(name), sets[name], Data(x, y, sigma).sigma_of(name)
+        )
     given = Data(abscissae.as_arrays(x), y, dict(sigma) if isinstance(sigma, Mapping) else sigma)
     for name in sets:
         own = given.x_of(name)

@@ -17,20 +17,23 @@ class Errors(NamedTuple):
     spreads: Any  # infinite along an axis that the data cannot determine
     accuracy: Any  # the relative one of the Jacobian
     on_bound: Any
+    unknown: Any  # the parameters for which this picture does not hold
     room: Any  # how far each parameter may move down, and up
 
     @classmethod
     def of(cls, found: Refined, scatter: Any, box: Box, logs: Any, exact: bool, xp: Any) -> Self:
         """A variable that is searched by magnitude has those of its logarithm so far."""
-        inside, eps = found.inside > 0, float(np.finfo(found.x.dtype).eps if exact else 1e-12)
+        inside, singular, axes, lengths = found.curvature
+        inside, eps = inside > 0, float(np.finfo(found.x.dtype).eps if exact else 1e-12)
         accuracy = xp.where(inside & (found.errors < USELESS), found.errors / 3, 0).max() + eps
-        sound = found.singular > 10 * accuracy * found.singular[0]
-        spreads = xp.where(sound, scatter / xp.where(sound, found.singular, 1), np.inf)
+        sound = singular > 10 * accuracy * singular[0]
+        spreads = xp.where(sound, scatter / xp.where(sound, singular, 1), np.inf)
         value, *ends = (xp.exp(xp.where(logs, a, 0)) for a in (found.x, box.lower, box.upper))
         room = xp.stack([found.x - box.lower, box.upper - found.x])
         room = xp.where(logs, xp.abs(xp.stack(ends) - value), room)
-        units = xp.where(inside, box.width / found.lengths * value, 0)
-        return cls(units, found.axes, spreads, accuracy, ~inside & (box.width > 0), room)
+        units = xp.where(inside, box.width / lengths * value, 0)
+        on_bound = ~inside & (box.width > 0)
+        return cls(units, axes, spreads, accuracy, on_bound, found.too_steep > 0, room)
 
     @property
     def condition(self) -> Any:
@@ -57,7 +60,7 @@ class Errors(NamedTuple):
         """The parameters' errors, correlations and covariances."""
         same = xp.eye(len(self.units), dtype=self.units.dtype)
         errors, vectors = self._factored(same, xp)
-        errors = xp.where(self.units > 0, errors, np.nan)
+        errors = xp.where((self.units > 0) & ~(self.unknown & (errors < np.inf)), errors, np.nan)
         both = errors[:, None] + errors[None]
         correlation = xp.where(same > 0, 1, xp.clip(product(vectors, vectors.T, xp), -1, 1))
         covariance = xp.where(both < np.inf, errors[:, None] * correlation * errors[None], both)

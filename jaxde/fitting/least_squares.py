@@ -46,11 +46,11 @@ class LeastSquares:
         parts = map(fun, np.array_split(x, -(-len(x) // chunk)))
         return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
-    def costs(self, x: Any) -> Any:
-        """The loss at each row; infinite for NaN."""
+    def costs(self, x: Any, target: Target | None = None) -> Any:
+        """The loss at each row, by default for its own data; infinite for NaN."""
 
         def some(x: Any) -> Any:
-            return self.target.cost(self.values(x), self.xp)
+            return (target or self.target).cost(self.values(x), self.xp)
 
         found = self._chunked(some, max(1, _AT_ONCE // self.peak), x)
         return self.xp.where(self.xp.isnan(found), np.inf, found)

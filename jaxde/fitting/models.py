@@ -24,6 +24,7 @@ from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.fitting.abscissae import Caller
+from jaxde.fitting.curvature import Curvature
 from jaxde.fitting.data import Data
 from jaxde.fitting.least_squares import LeastSquares, TracedLeastSquares
 from jaxde.fitting.losses import Target
@@ -36,7 +37,7 @@ _JOINED = 16  # entries, up to which a stage's arrays travel as one
 
 def _stage(problem: LeastSquares, steps: int | None, *given: Any) -> Any:
     """Without steps, the scouting from a key and any starting points. Else the refinement."""
-    return scouted(problem, *given) if steps is None else refined(problem, given[0], steps)
+    return scouted(problem, *given) if steps is None else refined(problem, steps, *given)
 
 
 def _in_jax(steps: int | None, exact: bool, fast: bool, given: tuple[Any, ...]) -> Any:
@@ -185,7 +186,7 @@ class HostModel(Model):
             finally:  # inside JAX nothing comes later that could end the workers
                 simulation.finish()
 
-        like = _shapes(steps, len(target.y), self.domain.space.dim, self.domain.space.dtype)
+        like = _shapes(steps, target, self.domain.space.dim, self.domain.space.dtype)
         return call_back(once, like, *jax.tree.map(lax.stop_gradient, (given, inputs)))
 
     def close(self) -> None:
@@ -200,10 +201,11 @@ class _Place:
     index: int
 
 
-def _shapes(steps: int | None, count: int, dim: int, dtype: np.dtype) -> Any:
+def _shapes(steps: int | None, target: Target, dim: int, dtype: np.dtype) -> Any:
     """The shapes of what a stage gives."""
-    one, each, every = (jax.ShapeDtypeStruct(a, dtype) for a in ((), (dim,), (count,)))
+    one, each, every = (jax.ShapeDtypeStruct(a, dtype) for a in ((), (dim,), target.y.shape))
     if steps is None:
         return Scouted._make([each, *[one] * 6, jax.ShapeDtypeStruct((LANES, dim), dtype)])
     square = jax.ShapeDtypeStruct((dim, dim), dtype)
-    return Refined(each, every, one, one, each, each, square, each, each)
+    unit, curvature = jax.ShapeDtypeStruct(target.unit.shape, dtype), (each, each, square, each)
+    return Refined(each, every, unit, one, one, Curvature(*curvature), each, each)

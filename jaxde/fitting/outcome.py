@@ -31,18 +31,21 @@ def outcome(
     """A fit that has failed is NaN throughout."""
     (space, structure, *_), data = model.domain, model.data
     target = jax.lax.stop_gradient(target) if xp is not np else target
-    target, logs = target.replace(unit=found.unit), structure.marks(lambda kind: kind.log)
-    box = Box.of(space, held, xp)
+    target = target.replace(unit=found.unit, parameters=target.parameters - found.barred)
+    box, logs = Box.of(space, held, xp), structure.marks(lambda kind: kind.log)
     exact = not model.on_host and model.exact
     errors = Errors.of(found, target.scatter(found.values, xp), box, logs, exact, xp)
-    heeded = cautions(found, errors, target, constrained, xp)
-    units = xp.where(heeded.failed, 0, errors.units).astype(errors.units.dtype)
-    errors = errors._replace(units=units, on_bound=errors.on_bound & ~heeded.failed)
+    own = xp.where(logs, xp.exp(xp.where(logs, found.x, 0)), found.x), errors.own(xp)[0]
+    blur = abscissae.blur(data.x, space.dtype)
+    heeded = cautions(found, errors, target, blur, own, not constrained, xp)
+    limited = is_limited(found, errors, target, blur, own, xp)
+    errors = errors._replace(
+        units=xp.where(heeded.failed, 0, errors.units).astype(errors.units.dtype),
+        on_bound=errors.on_bound & ~heeded.failed,
+        unknown=errors.unknown | heeded.unfinished | heeded.rough,
+    )
     stderr, _, covariance = errors.own(xp)
-    own = xp.where(logs, xp.exp(xp.where(logs, found.x, 0)), found.x), stderr
-    limited = is_limited(found, errors, target, abscissae.blur(data.x, space.dtype), own, xp)
-
-    residuals = xp.where(heeded.failed, np.nan, target.residuals(found.values, xp))
+    residuals = xp.where(heeded.failed, np.nan, target.unscaled().residuals(found.values, xp))
     discrete = structure.marks(lambda kind: kind.integral)
     if not all(map(data.is_plain, names := sets_of(data.y))):
         data = data._replace(x=None)
@@ -53,9 +56,9 @@ def outcome(
         structure.shown(xp.where(heeded.failed & ~discrete, np.nan, found.x)),
         structure.each(stderr),
         covariance,
-        data.shaped(residuals * target.unit, xp),
-        xp.asarray(xp.sum(residuals**2) * target.unit * target.unit),
-        result.replace(success=result.success & ~heeded.failed),
+        data.shaped(residuals, xp),
+        xp.asarray(xp.sum(residuals**2)),
+        result.replace(success=result.success & ~heeded.failed & ~heeded.unfinished),
         limited & ~heeded.failed,
         data,
         curve,

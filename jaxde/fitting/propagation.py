@@ -105,7 +105,8 @@ class Propagation:
             return _arrays(self.fun(params, inputs), xp)
 
     def _errors(self, errors: Errors, jacobian: Any, xp: Any) -> Any:
-        unknown = xp.any(errors.on_bound & (jacobian != 0), axis=1) & self.strict
+        lacking = errors.unknown | (errors.on_bound & self.strict)
+        unknown = xp.any(lacking & (jacobian != 0), axis=1)
         return xp.where(unknown, np.nan, errors.along(jacobian, xp))
 
     def _differences(self, params: Any, stderr: Any, errors: Errors, inputs: Any, xp: Any) -> Any:

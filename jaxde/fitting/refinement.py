@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxde.fitting import slopes
+from jaxde.fitting.curvature import Curvature, Walls
 from jaxde.fitting.least_squares import LeastSquares
 from jaxde.fitting.losses import Target
 from jaxde.local.levenberg_marquardt import Careful, Points, descended
 
-_RESCALINGS = 5  # of a robust loss, to the noise round the last fit
+_RESCALINGS = 30  # at most, to the noise round the last fit
+_SETTLED = 3e-3  # the relative change of that noise at which they end
 
 
 class Refined(NamedTuple):
@@ -19,11 +22,10 @@ class Refined(NamedTuple):
     values: Any
     unit: Any
     going: Any  # the steps ran out
-    inside: Any  # of each variable: it is free, and not on a bound
-    singular: Any  # the singular values of the Jacobian of those, with columns of length 1,
-    axes: Any  # its right singular vectors,
-    lengths: Any  # and the lengths that its columns had, in units of the box
-    errors: Any  # the relative error of each column
+    barred: Any  # the directions that active constraints take away
+    curvature: Curvature
+    too_steep: Any  # of each variable: the curvature understates its error
+    errors: Any  # the relative error of each column of the Jacobian
 
 
 def _mended(problem: LeastSquares, x: Any) -> tuple[Any, Any]:
@@ -43,42 +45,66 @@ def _mended(problem: LeastSquares, x: Any) -> tuple[Any, Any]:
     return values, problem.loop(lambda both: both[0], mend, (~sound.all(), columns))[1]
 
 
-def refined(problem: LeastSquares, x: Any, most: int) -> Refined:
+class _Pass(NamedTuple):
+    """The state between two descents."""
+
+    done: Any
+    x: Any
+    unit: Any
+    settled: Any  # the unit has hardly changed
+    going: Any
+    steps: Any  # of the differences
+    errors: Any
+
+
+def refined(problem: LeastSquares, most: int, x: Any, walls: Walls | None) -> Refined:
     """With at most so many steps in each pass."""
     xp, box, eps = problem.xp, problem.box, float(np.finfo(x.dtype).eps)
-    rescales = problem.target.is_robust and not problem.target.absolute
-
-    def present(x: Any) -> Any:
-        return xp.where(problem.target.present, problem.values(x) / problem.target.sigma, 0)
+    rescales = problem.target.rescales
 
     def derivatives(x: Any, steps: Any) -> tuple[Any, Any]:
         if problem.exact:
             return _mended(problem, x)
         return problem.values(x), slopes.central(problem.values, x[0], steps, box, xp)[None]
 
-    def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, unit, _, steps, errors = state
-        target: Target = problem.target.replace(unit=unit)
-        if rescales:
-            target = target.rescaled(problem.values(x)[0], xp)
+    def rescaled(target: Target, x: Any, steps: Any) -> Target:
+        if len(target.sizes) == 1:
+            return target.rescaled(problem.values(x)[0], target.parameters[None], xp)
+        values, columns = found = derivatives(x, steps)
+        used = Curvature.at(problem, x, found, target).leverages(problem, columns[0], target)
+        return target.rescaled(values[0], target.by_set(used, xp).sum(axis=1), xp)
+
+    def again(old: _Pass) -> _Pass:
+        target, steps, errors = problem.target.replace(unit=old.unit), old.steps, old.errors
+
+        def present(x: Any) -> Any:
+            return xp.where(target.present, problem.values(x) / target.scale(xp), 0)
+
         if not problem.exact:
-            steps, errors = slopes.calibrated(present, x[0], box, xp, problem.loop)
+            steps, errors = slopes.calibrated(present, old.x[0], box, xp, problem.loop)
             steps = xp.where(errors < slopes.USELESS, steps, 0)
+        weighed = rescaled(target, old.x, steps) if rescales else target
 
         def probe(x: Any, wanted: Any) -> Points:
-            return problem.points(Careful, x, derivatives(x, steps), target)
+            return problem.points(Careful, x, derivatives(x, steps), weighed)
 
-        found = descended(Careful, probe, x, box, (most, eps, 0), xp, problem.loop)
-        return count + 1, found.points.x, target.unit, found.going[0], steps, errors
+        found = descended(Careful, probe, old.x, box, (most, eps, 0), xp, problem.loop)
+        settled = ~xp.any(xp.abs(weighed.unit - old.unit) > _SETTLED * old.unit)
+        more = found.going[0], steps, errors
+        return _Pass(old.done + 1, found.points.x, weighed.unit, settled, *more)
 
-    passes = _RESCALINGS if rescales else 1 if problem.exact else 2
-    state: Any = np.int32(0), x[None], problem.target.unit, np.False_, 0 * x, 0 * x
-    state = again(state) if passes == 1 else problem.loop(lambda s: s[0] < passes, again, state)
-    _, x, unit, going, steps, errors = state
+    def is_due(state: _Pass) -> Any:
+        return (state.done < 2) | (~state.settled & (state.done < _RESCALINGS))
 
-    found = derivatives(x, steps)
-    table = problem.points(Careful, x, found, problem.target.replace(unit=unit), robust=False).table
-    near = xp.minimum(10 * eps * xp.abs(x), 1e-3 * box.width)
-    inside = (box.width > 0) & (x - box.lower > near) & (box.upper - x > near)
-    parts = x, found[0], unit[None], going[None], inside, *Careful.decomposed(table, inside, xp)[1:]
-    return Refined(*(xp.asarray(part[0], x.dtype) for part in (*parts, errors[None])))
+    last = _Pass(np.int32(0), x[None], problem.target.unit, np.False_, np.False_, 0 * x, 0 * x)
+    last = again(last) if problem.exact and not rescales else problem.loop(is_due, again, last)
+
+    x, target, barred = last.x[0], problem.target.replace(unit=last.unit), xp.zeros((), x.dtype)
+    found = derivatives(last.x, last.steps)
+    values, curvature = found[0][0], Curvature.at(problem, last.x, found, target)
+    if walls is not None:
+        curvature, barred = curvature.along(problem, walls, x, target.scatter(values, xp))
+        target = target.replace(parameters=target.parameters - barred)
+    too_steep = curvature.too_steep(problem, target, x, values)
+    whole = Refined(x, values, last.unit, last.going, barred, curvature, too_steep, last.errors)
+    return jax.tree.map(lambda part: xp.asarray(part, x.dtype), whole)

@@ -26,15 +26,15 @@ class Fit(Struct):
 
     Attributes:
         params: the best parameters, in the structure of the bounds.
-        stderr: their standard errors. NaN for a variable that is fixed, discrete or on a bound,
-            and infinite for one that the data cannot determine.
+        stderr: their standard errors. NaN for a variable that is fixed, discrete, on a bound or at
+            a kink, and infinite for one that the data cannot determine.
         covariance: a matrix over the flattened parameters, in the order of ``names``.
         residuals: ``(model - y) / sigma``, shaped like ``y``, and NaN where that is. For counts
             they are those of the deviance.
         rss: their sum of squares.
         result: that of the search, which the last steps start from. Its ``success`` is false if
             the fit failed.
-        limited: whether float32 limits the precision.
+        limited: whether float32 limits the last digits, as it may inside ``jit``.
 
     >>> line = lambda p, x: p["slope"] * x
     >>> found = jaxde.fit(line, [1, 2, 3], [2.1, 3.9, 6.0], {"slope": (0, 9)})
@@ -74,7 +74,7 @@ class Fit(Struct):
 
     @property
     def dof(self) -> Array:
-        """The degrees of freedom: the points, less the parameters that are not fixed."""
+        """The degrees of freedom: the points, less the free parameters, plus active constraints."""
         return self._dof
 
     @property
@@ -92,7 +92,10 @@ class Fit(Struct):
         given = self.params, self.stderr, self._errors, inputs
         if is_traced(leaves_in_order(given)):
             return way.called_back(like(), *given) if on_host else way.in_jax(*given)
-        if not on_host and self._xp is jnp:
+        if not on_host and self._xp is np:  # it is in float64, which JAX is not set to
+            with contextlib.suppress(Exception), jax.enable_x64():  # a fault shows again below
+                return jax.device_get(way.in_jax(*given))
+        elif not on_host:
             try:
                 return way.in_jax(*given)
             except Exception as error:

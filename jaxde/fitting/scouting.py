@@ -70,7 +70,7 @@ def _is_in_doubt(problem: LeastSquares, best: Points, hits: Any, descents: Any) 
     wanted = xp.clip(target.parameters, 4, 12) * (1 + on_bound.astype(x.dtype) / 2)
     values = problem.values(best.x)[0]
     # Where much of the data is left unexplained, a quite different curve may do better.
-    level = xp.sum(target.y) / target.count
+    level = target.by_point(target.level, xp)
     loose = best.cost[0] > _LOOSE * target.cost(level + 0 * values, xp)
     wanted = xp.where(loose, xp.maximum(wanted + LANES, _MAJORITY * descents), wanted)
     flawless = best.cost[0] <= (30 * np.finfo(x.dtype).eps) ** 2 * target.cost(0 * values, xp)

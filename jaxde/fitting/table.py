@@ -61,6 +61,8 @@ def table(fit: "Fit") -> str:
     lines += _correlations(names, np.asarray(fit.correlation))
     if on_bound.any():
         lines.append("The fit ends on a bound, which the errors take as fixed: check the bounds")
+    if fit._errors.unknown.any() and not fit._cautions.texts():
+        lines.append("A parameter has no error where the loss is far from quadratic, as at a kink")
     if any(np.isinf(row[2]) for row in rows):
         lines.append("The data cannot determine a parameter whose error is infinite")
     lines += [LIMITED] * bool(fit.limited) + fit._cautions.texts()

@@ -50,12 +50,12 @@ def _subproblem(
     distance = probe.residuals / lengths
     used = (lengths > 0) & jnp.isfinite(lengths) & (distance > -_FAR * len(x) ** 0.5)
     magnitude = jnp.max(jnp.abs(x) / unit * (scale > 0).astype(x.dtype))
-    distance += _OVERSHOOT * jnp.maximum(distance, 0) + margin * magnitude
+    normals = jnp.where(used[:, None], probe.jacobian / lengths[:, None], 0)
+    margins = _OVERSHOOT * jnp.maximum(distance, 0) + margin * magnitude
+    distance = quadratic.aimed(distance, margins, normals)
     # The rows of A d <= b: the constraints that are near, each of unit length, and then the box.
     identity = jnp.eye(len(x), dtype=x.dtype)
-    A = jnp.concatenate(
-        [jnp.where(used[:, None], probe.jacobian / lengths[:, None], 0), identity, -identity]
-    )
+    A = jnp.concatenate([normals, identity, -identity])
     room = [
         jnp.where(scale > 0, jnp.minimum(gap / unit, _FAR), 1)
         for gap in (space.upper - x, x - space.lower)

@@ -1,12 +1,16 @@
 """Small dense quadratic programs, in a fixed number of steps."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxde.backend.tracing import scan
 
 _STEPS = 24
+_PARALLEL = 1e-6  # relative, by which the slopes of an equality's two sides may differ
 _CENTRING = 0.1  # by which each step aims to shrink the duality gap
 _TO_BOUNDARY = 0.995
 
@@ -42,3 +46,19 @@ def solve(hessian: Array, gradient: Array, A: Array, b: Array) -> tuple[Array, A
     start = jnp.zeros_like(gradient), jnp.maximum(jnp.abs(b), 1), jnp.ones_like(b)
     (d, _, price), _ = scan(step, start, length=_STEPS)  # type: ignore[arg-type]
     return d, price
+
+
+def aimed(distances: Any, margins: Any, normals: Any, xp: Any = jnp) -> Any:
+    """The distances beyond some walls, plus a margin each. ``normals`` have unit length, or are 0.
+
+    Where two walls leave no room for their margins, as an equality's do, the aim lies between them.
+    """
+    mark = xp.sum(normals * xp.cos(xp.arange(normals.shape[1], dtype=normals.dtype))[None], axis=1)
+    facing = xp.abs(mark[:, None] + mark[None]) < _PARALLEL * xp.abs(mark)[:, None]
+    others = xp.where(facing, distances[None], -np.inf)
+    other, margin = (
+        others.max(axis=1, initial=-np.inf),
+        xp.where(facing, margins[None], 0).max(axis=1, initial=0),
+    )
+    is_tight = distances + margins + other + margin > 0
+    return xp.where(is_tight, (distances - other) / 2, distances + margins)

@@ -4,10 +4,14 @@ On a CPU, Threefry costs more than the rest of a generation. This hash fuses wit
 it. Each run's key still comes from ``jax.random``.
 """
 
+import contextlib
+import functools
 import hashlib
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +23,7 @@ from jaxde.numerics.elementary import sin_pi_near_0
 from jaxde.numerics.sorting import search_method
 
 Shape = int | tuple[int, ...]
+DRAW = "jaxde_draw"
 
 
 def _hash(counter: Array, salt: ArrayLike) -> Array:
@@ -43,7 +48,7 @@ class Stream:
     """The random numbers of one step: each call in the traced code gives a fresh array.
 
     An entry depends on its position alone, so a batch with fewer rows draws the same first rows.
-    Do not draw inside ``lax.scan`` or ``while_loop``: every iteration would see the same numbers.
+    In a loop of JAX's or in ``vmap`` each turn would get the same numbers, which is refused.
 
     Args:
         key: two 32-bit words. The engine makes ``ctx.rng``; make your own only to test an operator.
@@ -59,6 +64,12 @@ class Stream:
         self._words = key[0], key[1]
         self._label = label
         self._draws = 0
+        self._scope: Callable[[], Any] = contextlib.nullcontext
+
+    def _marked(self) -> "Stream":
+        """The same stream, whose draws a traced program shows under the name ``DRAW``."""
+        self._scope = functools.partial(jax.named_scope, DRAW)
+        return self
 
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform 32-bit words, to be read from the top."""
@@ -70,7 +81,9 @@ class Stream:
         digest = hashlib.sha256(f"{self._label}/{self._draws}".encode()).digest()
         offset, salt = np.frombuffer(digest[:8], "<u4")
         counter = lax.iota(jnp.uint32, math.prod(shape))
-        words = _hash(lax.add(counter, self._words[0] + offset), self._words[1] ^ salt)
+        with self._scope():
+            first = self._words[0] + offset
+        words = _hash(lax.add(counter, first), self._words[1] ^ salt)
         if width < 32:
             words = lax.shift_right_logical(words, np.uint32(32 - width))
         # Fused into a loop over short rows of float64, the hash would fill half of each vector.

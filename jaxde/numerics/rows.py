@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier, either, for_each, has_cheap_branches
+from jaxde.numerics.control import barrier, for_each, has_cheap_branches
 
 T = TypeVar("T")
 
@@ -77,9 +77,6 @@ def led_by(first: Array, rest: Array, extra: int, condition: Array) -> Array:
     Then ``rest`` moves to the end, and ``first`` takes the leading rows.
     """
     n = max(len(rest) + extra, len(first))
-    if has_cheap_branches():  # there the rows are copied in blocks
-        ways = [rest, jnp.tile(rest[-1], (n - len(rest), 1))], [first, rest[len(first) - extra :]]
-        return either(jnp.int32(condition), [functools.partial(jnp.concatenate, a) for a in ways])
     moved = take(rest, jnp.clip(rows(n) - jnp.where(condition, extra, 0), 0, len(rest) - 1))
     leading = condition & (rows(n) < len(first))
     return select(leading, jnp.pad(first, ((0, n - len(first)), (0, 0))), moved)

@@ -12,10 +12,11 @@ from jaxde.operators.magnitude import is_wide
 class Cube:
     """It is the start box, without the fixed variables, and by magnitude where a range is wide.
 
-    With ``digits``, every point survives being written with so many significant ones.
+    With ``digits``, every point survives being written with so many significant ones, for
+    each variable.
     """
 
-    def __init__(self, space: Space, discrete: Any, unordered: Any, digits: int | None) -> None:
+    def __init__(self, space: Space, discrete: Any, unordered: Any, digits: Any) -> None:
         self.space, self.digits, self.free = space, digits, np.asarray(space.width > 0)
         if not self.free.any():
             self.free = np.ones_like(self.free)
@@ -60,7 +61,7 @@ class Cube:
         # A variable that the user gave by magnitude is a logarithm here, and cannot be told apart.
         return (
             2
-            * 10.0 ** (1 - self.digits)
+            * 10.0 ** (1 - self.digits[self.free])
             * np.maximum(size, np.minimum(self._side, 1))
             / np.abs(self._side)
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxde.numerics.quadratic import aimed
 from jaxde.planning.cube import Cube, Outcomes, Plan
 
 _FIRST_STEP, _FAR = 0.2, 1.0
@@ -15,6 +16,7 @@ _BOLDNESS = 1e5  # BFGS corrects steps that are too long much sooner than short 
 _STALLS = 2
 _LEAST, _MOST = 0.02, 4  # factors from one step on a line to the next
 _NEAR = 1.35  # the factor within which a step counts as that to the line's minimum
+_REPAIRS = 4
 
 
 class _Slopes(NamedTuple):
@@ -23,7 +25,7 @@ class _Slopes(NamedTuple):
 
 
 def _differences(cube: Cube, here: Outcomes, free: np.ndarray) -> Plan:
-    finest = cube.finest(here.u) * (1 if cube.digits else min(1e4, cube.eps**-0.4))
+    finest = cube.finest(here.u) * (min(1e4, cube.eps**-0.4) if cube.digits is None else 1)
     step = np.minimum(np.maximum(0.1 * cube.eps**0.5, finest), 0.05)
     step = np.where(here.u + step <= cube.upper, step, -step)
     found = yield (here.u + np.diag(step))[free]
@@ -70,6 +72,16 @@ def _step(
     return newton - linalg.cho_solve((root, True), rows.T @ prices), prices[: len(residuals)]
 
 
+def _aim(cube: Cube, here: Outcomes, jacobian: np.ndarray) -> np.ndarray:
+    """The residuals to remove. Aiming a little inside lets the last points be feasible."""
+    finest, lengths = cube.finest(here.u)[~cube.discrete], np.linalg.norm(jacobian, axis=1)
+    margins = np.abs(jacobian) @ (finest + 1e-10) + 0.01 * np.maximum(here.residuals, 0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    return lengths * aimed(
+        here.residuals / lengths, margins / lengths, jacobian / lengths[:, None], np
+    )
+
+
 def _updated(hessian: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     """BFGS, with Powell's damping where the pair shows no positive curvature."""
     bent = hessian @ s
@@ -102,6 +114,28 @@ def _line(cube: Cube, here: Outcomes, way: np.ndarray, slope: float, weights: np
     return best
 
 
+def _repaired(cube: Cube, here: Outcomes, slopes: _Slopes, free: np.ndarray) -> Plan:
+    """The nearest feasible point, by Newton's steps. An equality is met only in the last digits."""
+    level, same = slopes._replace(gradient=0 * slopes.gradient), np.eye(free.sum())
+    for _ in range(_REPAIRS):
+        if not 0 < here.violation < np.inf or len(here.residuals) != len(slopes.jacobian):
+            break
+        room = (here.u - cube.lower)[free], (cube.upper - here.u)[free]
+        try:
+            step = _step(same, level, _aim(cube, here, slopes.jacobian), room)
+        except (np.linalg.LinAlgError, ValueError, RuntimeError):
+            step = None
+        if step is None:
+            break
+        way = np.zeros(cube.dim)
+        way[free] = step[0]
+        there = (yield cube.clipped(here.u + way)[None]).rows(0)
+        if not there.violation < 0.5 * here.violation:
+            break
+        here = there
+    return here
+
+
 def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Plan:
     """From a measured point, along its real variables. It gives the point at which it ends.
 
@@ -118,9 +152,7 @@ def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Pl
         room = tuple(
             np.minimum(gap, _FAR)[free] for gap in (here.u - cube.lower, cube.upper - here.u)
         )
-        # Aiming a little inside lets the last points fall on the feasible side.
-        margin = np.abs(slopes.jacobian) @ (cube.finest(here.u)[free] + 1e-10)
-        aim = here.residuals + 0.01 * np.maximum(here.residuals, 0) + margin
+        aim = _aim(cube, here, slopes.jacobian)
         try:
             tried = (
                 _step(hessian, slopes, np.minimum(aim, part * aim), room) for part in (1, 0.3, 0)
@@ -137,7 +169,8 @@ def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Pl
         gain, lag = level - _merit(there, weights), max(there.value - rival, 0)
         stalls = stalls + 1 if gain <= max(1e3 * cube.eps * abs(level), 0.03 * lag) else 0
         if stalls >= _STALLS or line == lines - 1:
-            return there
+            here = there
+            break
         later = yield from _differences(cube, there, free)
         change = later.gradient - slopes.gradient + prices @ (later.jacobian - slopes.jacobian)
         s = (there.u - here.u)[free]
@@ -145,4 +178,4 @@ def descent(cube: Cube, here: Outcomes, lines: int, rival: float = np.inf) -> Pl
             hessian = np.eye(len(s)) * (s @ change) / (s @ s) / _BOLDNESS
         hessian = _updated(hessian, s, change)
         here, slopes = there, later
-    return here
+    return (yield from _repaired(cube, here, slopes, free))

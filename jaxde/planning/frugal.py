@@ -100,11 +100,12 @@ class Frugal(Algorithm):
     @classmethod
     def of(cls, task: Task) -> Self:
         """With the sizes for a task that it suits."""
-        members, rows = max(FIRST_POINTS, task.width or 0, task.starts), max(8, task.free + 2)
+        width, rows = task.width or task.workers * (task.workers > 1), max(8, task.free + 2)
+        members = max(FIRST_POINTS, width, task.starts)
         return cls(
             members,
-            rows=task.width or rows,
-            full=bool(task.width),
+            rows=width or rows,
+            full=bool(width),
             room=members + 2 ** math.ceil(math.log2(1.3 * max(task.max_evals or 0, rows))),
             residuals=task.residuals,
             discrete=task.discrete,

@@ -54,7 +54,7 @@ class Planner:
         self._ranking: list[tuple[float, float, int, Any]] = []
         # For each point that is out: the results before it, and the places that wait for it.
         self._out: dict[Any, tuple[int, np.ndarray, list[tuple[_Task, int]]]] = {}
-        self._most_out, self._is_spent = 1, False
+        self._most_out, self.is_spent = 1, False
         self._lead = lead or (plans.among_mixed if cube.discrete.any() else plans.among_reals)
         self.restart()
 
@@ -110,7 +110,7 @@ class Planner:
 
     def ask(self, spare: bool = True) -> np.ndarray | None:
         """A new point; None if none is left, and unless ``spare`` also while the searches wait."""
-        for repeats in range(_MOST_REPEATS - _LAST_TRIES if self._is_spent else 0, _MOST_REPEATS):
+        for repeats in range(_MOST_REPEATS - _LAST_TRIES if self.is_spent else 0, _MOST_REPEATS):
             wanted = self._wanted(spare) if repeats < _MOST_REPEATS / 2 else None
             if wanted is None and not spare and self._out:
                 return None
@@ -125,7 +125,7 @@ class Planner:
             if is_new:
                 self.asked, self._most_out = self.asked + 1, max(self._most_out, len(self._out))
                 return x
-        self._is_spent = True
+        self.is_spent = True
         return None
 
     def again(self, x: np.ndarray) -> None:
@@ -139,21 +139,29 @@ class Planner:
         self.asked += asked is None
         self.restart()
 
-    def tell(self, x: np.ndarray, value: float, violation: float, residuals: np.ndarray) -> None:
-        """Take a result, for any point of the space."""
+    def tell(
+        self,
+        x: np.ndarray,
+        value: float,
+        violation: float,
+        residuals: np.ndarray,
+        anew: bool = False,
+    ) -> None:
+        """Take a result for any point. That keeps its best one, unless this is told ``anew``."""
         u, key = self.cube.inward(x), self.settled(x)[1]
         one = Outcomes(u, np.float64(value), np.float64(violation), residuals)
         if np.isnan(value + violation) or (value == np.inf and violation <= 0):
             one = self._failed(u)
         self.told += 1
-        if key not in self.known or one.beats(self.known[key]):
+        was_best = anew and self.known.get(key) is self.best
+        if anew or key not in self.known or one.beats(self.known[key]):
             self._ranking = (
                 [a for a in self._ranking if a[-1] != key] if key in self.known else self._ranking
             )
             self.known[key] = one
             bisect.insort(self._ranking, (float(one.violation), float(one.value), self.told, key))
-        if key not in self._out and self.best is one and self._is_default:
-            self.restart()  # a point from elsewhere is ahead of all searches
+        if key not in self._out and (was_best or self.best is one) and self._is_default:
+            self.restart()  # the best point is no longer the one that the searches know
         self._release(key, one)
         late = self.told - _PATIENCE * self._most_out - 4
         for other in [other for other, (since, *_) in self._out.items() if since < late]:

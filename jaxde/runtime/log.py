@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde.core.tables import labels
+from jaxde.core.tables import labels, unused
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.variables.columns import columns, described
@@ -49,7 +49,9 @@ class Log:
         if (objectives := self._objective.host.objectives) is not None:
             names = labels(objectives.names, objectives.count)
             others = dict(zip(names, values.reshape(-1, objectives.count).T, strict=True))
-        others |= {"violation": excess}
-        others |= {"seconds": np.array(seconds, float), "error": np.array(errors, object)}
-        others |= {"run": np.array(runs, int)} if with_runs else {}
-        return columns(structure, points, **others)
+        own = {"violation": excess, "seconds": np.array(seconds, float)}
+        own |= {"error": np.array(errors, object)} | (
+            {"run": np.array(runs, int)} if with_runs else {}
+        )
+        others |= {unused(name, "search.", others): column for name, column in own.items()}
+        return columns(structure, points, others)

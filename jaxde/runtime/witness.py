@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxde.core.fitness import Fitness
+from jaxde.engine import outcome
 from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.runtime.runner import Runner
@@ -101,4 +102,40 @@ def contradiction(runner: Runner, run: int, stored: Stored, domain: Domain) -> s
             return "a constraint or its limits differ"
         gave = f"one point gave {fitness} there, and gives {found} here"
         return f"the objective or a constraint differs: {gave}"
-    return None
+    is_exact = not (runner.evaluator.noisy or runner.job.noisy)
+    return (
+        _stale_result(runner, stored, 1000 * eps * scale[:values])
+        if stored.is_edited and is_exact
+        else None
+    )
+
+
+@jax.jit
+def _fitness(evaluator: Evaluator, x: Any, outside: Any) -> tuple[Any, Any]:
+    return evaluator.values(x, None, outside), evaluator.violations(x, outside)[0]
+
+
+def _stale_result(runner: Runner, stored: Stored, atol: np.ndarray) -> str | None:
+    """Evaluate every feasible point of the result: the front or the best point of each run."""
+    job, evaluator = runner.job, runner.evaluator
+    found = outcome.result(job, stored.state, np)
+    kept, values = (found.mask, found.values) if job.objectives else (found.success, found.fun)
+    if kept.sum() <= (not job.objectives and kept[0]):  # that one has been checked
+        return None
+    x, values, rtol = found.x[kept], values[kept], float(np.finfo(job.space.dtype).eps) ** 0.5
+
+    def measured() -> np.ndarray:
+        hosted = evaluator.hosted
+        outside = hosted and hosted.padded(np.asarray(evaluator.for_host(x)), len(x))
+        if hosted is not None:
+            hosted.close()  # and so forgets what it has seen
+        again, violation = _fitness(evaluator.replace(hosted=None), x, outside)
+        violation = np.zeros(len(x)) if violation is None else violation
+        return np.column_stack([again, violation])
+
+    again = measured()
+    stale = ~np.isclose(again[:, :-1], values.reshape(len(x), -1), rtol, atol).all(axis=1)
+    stale |= ~(again[:, -1] <= rtol)
+    if not stale.any() or not np.array_equal(again, measured(), equal_nan=True):
+        return None
+    return f"the objective or a constraint differs at {stale.sum()} of the result's {len(x)} points"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.core import contents
 from jaxde.core.protocol import describe
 from jaxde.core.types import Seed
 from jaxde.engine.job import Job, State, named
@@ -29,6 +30,7 @@ class Origin(NamedTuple):
     args: Any
     constraints: int
     objectives: Any = None  # their names or their number, if there are several
+    workers: int = 1  # that the batches are to fill
 
 
 def own_file(path: Path) -> Path:
@@ -40,9 +42,12 @@ class Decisions(NamedTuple):
     """What the call that began a checkpoint decided for all later ones."""
 
     narrow: bool  # it ran with x64 off
+    single: bool  # it searched in float32
     planned: bool  # the default took its way for small budgets
     budgets: list[int]  # of evaluations and generations, from which sizes were chosen
     objectives: Any  # as in an `Origin`
+    tolerance: float | None  # of equalities by default, if that is absolute
+    workers: int  # that its batches were to fill
 
 
 def decisions(path: Path) -> Decisions | None:
@@ -50,8 +55,19 @@ def decisions(path: Path) -> Decisions | None:
     if not own_file(path).is_file():
         return None
     header = migration.with_decisions(files.header(own_file(path), _KIND))
-    objectives = header["settings"].get("objectives")
-    return Decisions(header["narrow"], header["planned"], header["budgets"], objectives)
+    objectives, single = (
+        header["settings"].get("objectives"),
+        "float32" in header["settings"]["dtype"],
+    )
+    return Decisions(
+        header["narrow"],
+        single,
+        header["planned"],
+        header["budgets"],
+        objectives,
+        header["tolerance"],
+        header["workers"],
+    )
 
 
 class Stored(NamedTuple):
@@ -61,6 +77,7 @@ class Stored(NamedTuple):
     is_certain: bool  # its header proves that it is this objective's
     lineage: dict[str, Any] | None  # how the first population was drawn, if not as it is now
     residuals: dict[str, list[float]]
+    is_edited: bool  # the code has changed, or may have
 
 
 class Checkpoint:
@@ -93,6 +110,8 @@ class Checkpoint:
         self._budgets = [int(getattr(job, name)) for name in _BUDGETS]
         self._objects: dict[str, Any] = inside_objects(origin.args)
         self._code = Code.of(evaluator)
+        self._hosts = [s.host.fun for s in evaluator.hosted.simulations] if evaluator.hosted else []
+        self._contents, self._tolerance = contents.of(self._hosts), None
         self._lineage: dict[str, Any] | None = None
         self._share: float | None = None
         self.unfinished: list[Any] = []  # for each host function, its outputs in a batch cut short
@@ -112,7 +131,8 @@ class Checkpoint:
     def read(self, form: State) -> Stored:
         """What it holds, unless its header shows another job. ``form`` is that of one run."""
         header, arrays = files.load(self.path, _KIND)
-        self._budgets = migration.with_decisions(header)["budgets"]
+        decided = migration.with_decisions(header)
+        self._budgets, self._tolerance = decided["budgets"], decided["tolerance"]
         header, arrays = migration.current(header, arrays, self.job, form, self.origin.domain)
         self._share = self._extension(header["settings"])
         objects = {name: self._objects.get(name) for name in header.get("objects", ())}
@@ -133,7 +153,12 @@ class Checkpoint:
         self._objects = objects if "objects" in header else self._objects
         self._lineage, self.residuals = header["lineage"], header.get("residuals", {})
         self.unfinished = header.get("unfinished", [])
-        return Stored(self._state(arrays, form), certain, self._lineage, self.residuals)
+        is_edited = (
+            "contents" not in header
+            or contents.is_edited(header["contents"], self._contents)
+            or header["fingerprint"][:2] != list(self._code[:2])
+        )
+        return Stored(self._state(arrays, form), certain, self._lineage, self.residuals, is_edited)
 
     def extended(self, state: State) -> State:
         """The state that was read, fitted to this call's budget."""
@@ -168,6 +193,7 @@ class Checkpoint:
         """Store the named arrays of a state, each with a leading axis of runs."""
         # What the run itself changes, such as a count of calls, is no part of the job.
         self._objects = dict(self._objects.items() & inside_objects(self.origin.args).items())
+        self._contents = contents.steady(self._contents, self._hosts)
         header = {
             "settings": self.settings,
             "objects": self._objects,
@@ -177,6 +203,9 @@ class Checkpoint:
             "narrow": self.job.max_evals.dtype == np.int32,
             "planned": is_planned(self.job.algorithm),
             "budgets": self._budgets,
+            "tolerance": self._tolerance,
+            "workers": self.origin.workers,
+            "contents": self._contents,
             "unfinished": self.unfinished,
         }
         files.save(self.path, _KIND, header, arrays)

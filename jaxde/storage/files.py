@@ -1,11 +1,13 @@
 """Stored arrays: written atomically, versioned, and read without pickle."""
 
 import contextlib
+import errno
 import hashlib
 import io
 import json
 import os
 import stat
+import sys
 import time
 import uuid
 import zipfile
@@ -18,7 +20,9 @@ import numpy as np
 
 from jaxde.core import checks
 
-FORMAT_VERSIONS = {"checkpoint": 4, "study": 1, "cell": 1, "campaign": 1}
+FORMAT_VERSIONS = {"checkpoint": 4, "study": 1, "cell": 1, "campaign": 2}
+# Where these arise, writing fails too, and with an error of its own.
+_UNWRITABLE = errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EEXIST, errno.ENOTDIR
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:
@@ -36,12 +40,21 @@ def _replace(draft: Path, path: Path) -> None:
     return os.replace(draft, path)
 
 
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # a network drive has no such cache to ask
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 def _sync_folder(folder: Path) -> None:
     """Make a renaming outlast a power cut, where the system lets us."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
 
@@ -67,7 +80,7 @@ def write_atomically(path: Path, data: bytes) -> None:
                     draft.chmod(stat.S_IMODE(old.st_mode))
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         _replace(draft, path)
         _sync_folder(path.parent)
     finally:
@@ -75,21 +88,25 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 @contextlib.contextmanager
-def locked(path: Path, refusal: str) -> Iterator[None]:
+def locked(path: Path, refusal: str, patience: float = 0) -> Iterator[None]:
     """Keep other threads and processes out, by a lock file that goes when we do.
 
-    Where there can be no lock, as in a folder that cannot be written, it does without.
+    It waits so many seconds for them. A folder that cannot be written needs no lock.
     """
     import filelock
 
-    lock = filelock.FileLock(path, timeout=0)
+    lock = filelock.FileLock(path, timeout=patience)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        lock.acquire(poll_interval=0.002)
     except filelock.Timeout:
         raise ValueError(refusal) from None
-    except (OSError, NotImplementedError):
-        pass
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", None) not in _UNWRITABLE:
+            raise OSError(
+                f"{path.parent} cannot be locked, so two calls could write over each other there: "
+                f"choose a folder on another file system ({error})"
+            ) from error
     try:
         yield
     finally:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxde.core.contents import attributes
 from jaxde.core.modules import is_users
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.storage.files import arrays_in, digest
@@ -20,8 +21,7 @@ def _attributes(thing: object) -> dict[str, Any]:
     record = dataclasses.is_dataclass(thing) or isinstance(thing, types.SimpleNamespace)
     if isinstance(thing, type) or not (record or is_users(type(thing).__module__)):
         return {}
-    slots = [name for cls in type(thing).__mro__ for name in vars(cls).get("__slots__", ())]
-    return {name: getattr(thing, name, None) for name in (*getattr(thing, "__dict__", ()), *slots)}
+    return attributes(thing)
 
 
 def _numbers(thing: object, depth: int) -> list[Any]:

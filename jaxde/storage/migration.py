@@ -14,12 +14,14 @@ from jaxde.variables.bounds import Domain
 
 
 def with_decisions(header: dict[str, Any]) -> dict[str, Any]:
-    """A header with the fields that formats before 4 showed only in the text of their settings."""
+    """A header with the fields that formats before 4 left implicit."""
     settings = header["settings"]
     return {
         "narrow": settings["dtype"].endswith("int32"),
         "planned": "unordered=" in settings.get("algorithm", ""),
         "budgets": [int(settings[name]) for name in ("max_evals", "max_generations")],
+        "tolerance": 1e-4,
+        "workers": 1,
         **header,
     }
 

@@ -11,9 +11,13 @@ from jaxde.api.jobs import EVALS_PER_VARIABLE
 from jaxde.api.options import Options
 from jaxde.api.setup import Setup, setup
 from jaxde.backend.settings import shielded
+from jaxde.core import contents
 from jaxde.core.capacity import MOST_DENSE
+from jaxde.core.modules import is_users
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
+from jaxde.evaluate.constraints import as_list
+from jaxde.evaluate.host.function import Host
 from jaxde.runtime.watch import Costs
 from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain
@@ -43,6 +47,7 @@ class Cell:
     max_generations: int | None = None
     fingerprint: str = ""  # of a user's objective, which its name does not pin down
     gradient: bool = True  # whether the algorithm may differentiate the objective
+    is_own: bool = False  # the user gave the problem as an object
 
     @property
     def dim(self) -> int:
@@ -76,6 +81,18 @@ class Cell:
             # Only where it matters, since the name of a stored cell follows from these.
             **({"gradient": False} if self.algorithm.uses_gradient and not self.gradient else {}),
         }
+
+    def code(self) -> dict[str, Any]:
+        """All of the user's that decides the outcome, and that the settings do not show."""
+        found: dict[str, Any] = contents.patches()
+        if is_users(type(self.algorithm).__module__) or any(
+            map(callable, vars(self.algorithm).values())
+        ):
+            found["algorithm"] = self.algorithm
+        if self.is_own:
+            functions = [self.problem.objective, *as_list(self.problem.constraints)]
+            found["problem"] = [f.fun if isinstance(f, Host) else f for f in functions]
+        return found
 
     def effort(self) -> float:
         """A guess at its cost, for the time that is left."""

@@ -139,7 +139,8 @@ def compare(
         labelled = [(str(k), as_algorithm(a)) for k, a in _listed("algorithm", algorithms.items())]
     else:
         labelled = [(a.name, a) for a in map(as_algorithm, _listed("algorithm", algorithms))]
-    chosen = [_problem(given, dim) for given in _listed("problem", problems)]
+    listed = _listed("problem", problems)
+    chosen = [_problem(given, dim) for given in listed]
     _unique("algorithm", [label for label, _ in labelled], "drop one, or label them in a dict")
     _unique("problem", [problem.name for problem, _ in chosen], "drop one, or rename it")
     runs, seed = checks.count("runs", runs), checks.count("seed", seed, 0)
@@ -148,7 +149,18 @@ def compare(
         None if max_generations is None else checks.count("max_generations", max_generations)
     )
     cells = [
-        Cell(label, algorithm, problem, runs, seed, evals, generations, fingerprint, bool(gradient))
+        Cell(
+            label,
+            algorithm,
+            problem,
+            runs,
+            seed,
+            evals,
+            generations,
+            fingerprint,
+            bool(gradient),
+            any(problem is a for a in listed),
+        )
         for problem, fingerprint in chosen
         for label, algorithm in labelled
     ]

@@ -5,11 +5,13 @@ import hashlib
 import importlib.metadata
 import json
 import re
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jaxde
+from jaxde.core import contents
 from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome
 
@@ -47,6 +49,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._code: dict[str, dict[str, str]] = {}  # of each cell, as it was before any ran
 
     def _path(self, name: str) -> Path:
         return self.folder / "cells" / f"{name}.npz"
@@ -64,6 +67,7 @@ class Store:
             if not manifest.exists() or set(self._stored(manifest)) != set(cells):
                 header = {"cells": {name: cell.settings() for name, cell in cells.items()}}
                 files.write_atomically(manifest, files.stamp("study", header).encode())
+            self._code = {name: contents.of(cell.code()) for name, cell in cells.items()}
             found = {name: self._load(name, cell) for name, cell in cells.items()}
             yield {name: outcome for name, outcome in found.items() if outcome is not None}
 
@@ -76,7 +80,7 @@ class Store:
     def _check(self, manifest: Path, cells: dict[str, Cell]) -> None:
         advice = "Nothing was changed: choose another folder"
         if not manifest.exists():
-            ours = "cells", "tables", "figures", "runs.csv", "report.html", "report.md"
+            ours = "cells", "outdated", "tables", "figures", "runs.csv", "report.html", "report.md"
             if taken := [name for name in ours if (self.folder / name).exists()]:
                 raise ValueError(f"{self.folder} holds {taken[0]} but no study.json. {advice}")
             return
@@ -91,13 +95,20 @@ class Store:
             )
 
     def _load(self, name: str, cell: Cell) -> Outcome | None:
-        """A finished cell; None if it is yet to be run."""
+        """A finished cell; None if it is yet to be run, or was run by other code."""
         path = self._path(name)
         if not path.exists():
             return None
         header, arrays = files.load(path, "cell")
         if files.differences(header["settings"], cell.settings()):
             raise files.damaged(path, "cell of this study")
+        if contents.is_edited(header.get("code", {}), self._code[name]):
+            (aside := self.folder / "outdated").mkdir(exist_ok=True)
+            path.replace(aside / f"{name}_{uuid.uuid4().hex[:8]}.npz")
+            return None
+        if "code" not in header and cell.code():  # so that the next edit is noticed
+            with files.or_warning(f"a cell of the study in {self.folder}"):
+                files.save(path, "cell", header | {"code": self._code[name]}, arrays)
         runs, curves, parameters = (
             {k.removeprefix(f"{group}."): v for k, v in arrays.items() if k.startswith(f"{group}.")}
             for group in _GROUPS
@@ -108,5 +119,6 @@ class Store:
         """Store a cell, atomically."""
         header = {"settings": cell.settings(), "versions": versions(), "seconds": outcome.seconds}
         header["revision"] = outcome.revision
+        header["code"] = contents.steady(self._code[name], cell.code())
         arrays = {f"{g}.{k}": v for g in _GROUPS for k, v in getattr(outcome, g).items()}
         files.save(self._path(name), "cell", header, arrays)

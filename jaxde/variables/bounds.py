@@ -1,9 +1,7 @@
 """Bounds and starting points as users write them, and their translation into a search space."""
 
-import collections
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend.tracing import is_traced
-from jaxde.core import checks, inputs
+from jaxde.core import capacity, inputs
 from jaxde.core.space import Space
 from jaxde.core.types import BoundsLike, PyTree
 from jaxde.variables import named, rounding
@@ -47,7 +45,7 @@ class Domain(NamedTuple):
     structure: Structure
     starts: Any  # one point a row, or None
     written: np.ndarray  # lower, upper, low and high, before rounding
-    reordered: tuple[str, ...] = ()  # the names in the flat order, if that is not the written one
+    as_written: tuple[Any, ...] = ()  # the pytrees that show the order in which names were written
 
     @property
     def is_bounded(self) -> bool:
@@ -111,20 +109,21 @@ def _as_bounds(bounds: BoundsLike) -> Bounds:
     return Bounds(lower, upper)
 
 
-def float_type(bounds: BoundsLike) -> np.dtype:
+def float_type(bounds: BoundsLike, least: type = np.float16) -> np.dtype:
     """The search's dtype: the widest among the arrays given, or else JAX's default."""
     given = [bounds.lb, bounds.ub] if hasattr(bounds, "lb") else jax.tree.leaves(bounds)
     types = {a.dtype for a in given if hasattr(a, "dtype") and not getattr(a, "weak_type", False)}
     sizes = [
         t.itemsize for t in types if isinstance(t, np.dtype) and jnp.issubdtype(t, jnp.floating)
     ]
-    if (size := max(sizes, default=8)) < 4:
+    if (size := max(max(sizes, default=8), np.dtype(least).itemsize)) < 4:
         raise ValueError("16-bit bounds are too coarse to search: use float32 or more")
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if size == 4 else np.float64))
 
 
 def _structure(name: str, trees: list[Any]) -> Structure:
     """The structure of the fullest tree: the others may be scalars."""
+    capacity.require_variables(max(map(inputs.size_of, trees)))
     found = [inputs.leaves(name, tree) for tree in trees]
     options = [Structure(tree, tuple(map(inputs.shape_of, leaves))) for leaves, tree in found]
     fullest = max(options, key=lambda s: (s.tree.num_nodes, s.dim + sum(map(len, s.shapes))))
@@ -154,7 +153,7 @@ def _domain(
     dtype: np.dtype,
     open_ended: bool = False,
 ) -> Domain:
-    leaves = [structure.matched("a bound", corner) for corner in corners]
+    leaves, dtype = [structure.matched("a bound", corner) for corner in corners], np.dtype(dtype)
     rows = [0, 1, -2, -1]  # without a start box, the limits are one
     written = np.stack([structure.joined(list(map(inputs.untraced, c))) for c in leaves])[rows]
     if open_ended:
@@ -217,23 +216,26 @@ def _scalar_limits(structure: Structure, x0: PyTree) -> Structure:
     except MismatchError:
         return _structure("x0", [x0])
     if count > 1 and structure.shapes == ((),):
-        checks.warn(
-            f"scalar limits describe one variable, so x0 is read as {count} starting points. For "
-            f"{count} variables, write jaxde.Bounds(np.full({count}, lower), upper)"
+        raise ValueError(
+            f"with scalar limits, x0 could be {count} variables or {count} starting points. For "
+            f"the first write jaxde.Bounds(np.full({count}, lower), upper), and for the second "
+            "[(lower, upper)] with x0[:, None]"
         )
     return structure
 
 
-def _named_domain(given: named.Named, integers: PyTree, x0: PyTree) -> Domain:
+def _named_domain(given: named.Named, integers: PyTree, x0: PyTree, dtype: Any) -> Domain:
     if integers is not None:
         raise ValueError(
             "with named variables, write jaxde.Integer(low, high) in place of integers="
         )
     # A flat list of arrays stands in for the user's tree, whose own lists would be read as arrays.
     lower, upper = (dict(enumerate(side)) for side in (given.lower, given.upper))
-    plain, dtype = _structure("a bound", [lower]), float_type(given.arrays)
+    plain, dtype = _structure("a bound", [lower]), dtype or float_type(given.arrays)
     integral = {i: kind.integral and not kind.log for i, kind in enumerate(given.kinds)}
     domain = _domain([lower, upper], plain, integral if any(integral.values()) else None, dtype)
+    for kind in given.kinds:
+        kind.require_whole_numbers(np.dtype(dtype))
     starts = None
     if x0 is not None:
         points = dict(enumerate(named.encoded(given.tree, given.kinds, x0)))
@@ -244,40 +246,32 @@ def _named_domain(given: named.Named, integers: PyTree, x0: PyTree) -> Domain:
     )
 
 
-def _names(tree: object, prefix: str, order: Callable[..., list[Any]]) -> list[str]:
-    """The dotted names in nested dicts, with the keys of each in some order."""
-    if isinstance(tree, Mapping):
-        return [name for key in order(tree) for name in _names(tree[key], f"{prefix}{key}.", order)]
-    if isinstance(tree, list | tuple) and any(isinstance(part, Mapping) for part in tree):
-        return _names(dict(enumerate(tree)), prefix, order)
-    return [prefix[:-1]]
-
-
 def make_domain(
-    bounds: BoundsLike, integers: PyTree = None, x0: PyTree = None, open_ended: bool = False
+    bounds: BoundsLike,
+    integers: PyTree = None,
+    x0: PyTree = None,
+    open_ended: bool = False,
+    dtype: type | None = None,
 ) -> Domain:
     """Check the bounds and the starting points, and flatten them.
 
     ``open_ended`` ones may be infinite with no start box, since the caller will replace that.
+    ``dtype`` takes the place of the bounds' own.
     """
     bounds, integers, x0 = map(inputs.materialised, (bounds, integers, x0))
+    if isinstance(bounds, list | tuple):
+        capacity.require_variables(len(bounds))
     if named.is_named(bounds):
-        domain = _named_domain(named.translated(bounds), integers, x0)
+        domain = _named_domain(named.translated(bounds), integers, x0, dtype)
     else:
-        domain = _plain_domain(bounds, integers, x0, open_ended)
+        domain = _plain_domain(bounds, integers, x0, open_ended, dtype)
     trees = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else (bounds,)
-    for tree in trees if domain.structure.tree.num_leaves > 1 else ():
-        flat = _names(tree, "", sorted if named.is_named(bounds) else _as_jax_orders)
-        if flat != _names(tree, "", list):
-            return domain._replace(reordered=tuple(flat))
-    return domain
+    return domain._replace(as_written=trees)
 
 
-def _as_jax_orders(keys: Mapping[Any, Any]) -> list[Any]:
-    return list(keys) if isinstance(keys, collections.OrderedDict) else sorted(keys)
-
-
-def _plain_domain(bounds: BoundsLike, integers: PyTree, x0: PyTree, open_ended: bool) -> Domain:
+def _plain_domain(
+    bounds: BoundsLike, integers: PyTree, x0: PyTree, open_ended: bool, dtype: Any
+) -> Domain:
     given = _as_bounds(bounds)
     if given.start is not None and len(given.start) != 2:
         raise ValueError("start must be one pair, (low, high), each shaped like x")
@@ -292,7 +286,7 @@ def _plain_domain(bounds: BoundsLike, integers: PyTree, x0: PyTree, open_ended: 
     if x0 is not None and scalar and structure.tree.num_nodes == 1:
         structure = _structure("x0", [x0]) if open_ended else _scalar_limits(structure, x0)
         corners = [np.reshape(c, ()) if hasattr(c, "shape") else c for c in corners]
-    dtype = float_type((given.lower, given.upper, x0) if open_ended else bounds)
+    dtype = dtype or float_type((given.lower, given.upper, x0) if open_ended else bounds)
     domain = _domain(corners, structure, integers, dtype, open_ended)
     if x0 is None:
         return domain

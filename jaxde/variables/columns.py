@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.core.tables import unused
 from jaxde.variables.structure import Structure
 
 
-def columns(structure: Structure, x: np.ndarray, **others: Any) -> dict[str, Any]:
+def columns(structure: Structure, x: np.ndarray, others: dict[str, Any]) -> dict[str, Any]:
     """Each variable by name, and then the others. A variable of the same name gets ``x.`` first."""
     found, leaves = {}, structure.leaves(np.asarray(x), given=True)
     if structure.kinds:
@@ -16,10 +17,12 @@ def columns(structure: Structure, x: np.ndarray, **others: Any) -> dict[str, Any
     else:
         paths = jax.tree.leaves_with_path(structure.each(np.zeros(structure.dim)))
         names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+    taken = set(others)
     for name, leaf in zip(names, leaves, strict=False):
         for index in np.ndindex(leaf.shape[1:]):
             label = f"{name}{list(index) or ''}"
-            found[f"x.{label}" if label in others else label] = leaf[(slice(None), *index)]
+            taken.add(label := unused(label, "x.", taken))
+            found[label] = leaf[(slice(None), *index)]
     return found | others
 
 

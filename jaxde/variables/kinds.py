@@ -1,5 +1,6 @@
 """Variables by name and kind, and how each is written as plain numbers for the search."""
 
+import collections
 import contextlib
 import copy
 import dataclasses
@@ -12,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend.tracing import is_traced
-from jaxde.core import checks, inputs
+from jaxde.core import contents, inputs
+from jaxde.variables.options import label, matching
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,16 +40,11 @@ class Real:
     shape: int | tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        if isinstance(self.log, bool | np.bool_):
-            return
-        text = (
-            f"the third argument of {type(self).__name__} is log, which is True or False, not "
-            f"{self.log!r}. For steps, or for a list of values, use jaxde.Choice"
-        )
-        if not (isinstance(self.log, numbers.Real) and self.log in (0, 1)):
-            raise ValueError(text)
-        checks.warn(f"{text}. It was read as log={bool(self.log)}")
-        vars(self)["log"] = bool(self.log)
+        if not isinstance(self.log, bool | np.bool_):
+            raise ValueError(
+                f"the third argument of {type(self).__name__} is log, which is True or False, not "
+                f"{self.log!r}. For steps, or for a list of values, use jaxde.Choice"
+            )
 
 
 class Integer(Real):
@@ -101,18 +98,6 @@ def _copied(option: object) -> object:
     return option
 
 
-def label(option: object) -> str:
-    """Text that tells an option in any process, as far as that can be done."""
-    if isinstance(option, np.generic | np.ndarray | jax.Array) and not is_traced(option):
-        option = option.tolist()
-    text = (
-        f"{getattr(option, '__module__', '')}.{option.__name__}"
-        if hasattr(option, "__name__")
-        else repr(option)
-    )
-    return type(option).__name__ if " at 0x" in text else text
-
-
 class Kind(NamedTuple):
     """What the search's numbers for one named variable stand for."""
 
@@ -133,6 +118,23 @@ class Kind(NamedTuple):
     def described(self) -> str:
         """For a stored file."""
         return f"{self.name} {self.log} {[label((self.options or ())[i]) for i in self.order]}"
+
+    def require_whole_numbers(self, dtype: np.dtype) -> None:
+        """Refuse whole numbers by magnitude, if their logarithms lie too close for this type."""
+        if self.integral and self.limits is not None:
+            high = float(np.max(self.limits[1]))
+            if high * np.spacing(dtype.type(np.log(high))) > 1:
+                remedy = "Lower it" if dtype == np.float64 else "Turn on x64"
+                raise ValueError(
+                    f"the variable {self.name} reaches {high:g}, where {dtype} would skip some of "
+                    f"its integers. {remedy}, or search a jaxde.Real and round that"
+                )
+
+    def namesakes(self) -> dict[str, str]:
+        """By place, a hash of each option that its label does not tell from another."""
+        ranked = [(self.options or ())[i] for i in self.order]
+        times = collections.Counter(labels := [*map(label, ranked)])
+        return {str(i): contents.digest(a) for i, a in enumerate(ranked) if times[labels[i]] > 1}
 
     def _chosen(self, index: Any, given: bool, xp: Any) -> Any:
         options = self.options or ()
@@ -177,21 +179,14 @@ class Kind(NamedTuple):
             table = jnp.asarray(ranked if self.is_numeric else self.order)
             axes = tuple(range(1 - table.ndim, 0))
             return jnp.all(jnp.expand_dims(value, -table.ndim) == table, axis=axes).argmax(axis=-1)
-        for same in (
-            lambda a: a is value,
-            lambda a: label(a) == label(value),
-            lambda a: (
-                self.is_numeric
-                and np.shape(a) == np.shape(value)
-                and np.allclose(a, value, 1e-6, 0)
-            ),
-        ):
-            for place, option in enumerate(ranked):
-                if same(option):
-                    return place
-        if isinstance(value, list) or (hasattr(value, "ndim") and value.ndim):
+        if len(places := matching(ranked, value)) == 1:
+            return places[0]
+        if not places and (isinstance(value, list) or getattr(value, "shape", ()) != ()):
             return np.array([self.encoded(one) for one in value])
-        raise ValueError(f"x0 gives {self.name} the value {value!r}: use one of {self.options!r}")
+        cause = "which fits several options" if places else "which is no option"
+        raise ValueError(
+            f"x0 gives {self.name} the value {value!r}, {cause}: use one of {self.options!r}"
+        )
 
 
 def _inwards(limit: np.ndarray, sign: int, dtype: Any) -> np.ndarray:

@@ -10,9 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.backend.tracing import is_traced
-from jaxde.core import checks, inputs
+from jaxde.core import capacity, inputs
 from jaxde.core.types import BoundsLike, PyTree
-from jaxde.variables.kinds import Choice, Integer, Kind, Real, label
+from jaxde.variables.kinds import Choice, Integer, Kind, Real
+from jaxde.variables.options import label
+
+
+def _leaves(option: object) -> list[Any]:
+    if not isinstance(option, Mapping | list | tuple):
+        return [option]
+    parts = option.values() if isinstance(option, Mapping) else option
+    return [leaf for part in parts for leaf in _leaves(part)]
+
+
+def _size(given: Any) -> int:
+    """The numbers that a variable stands for, at least."""
+    if isinstance(given, Real):
+        return max(
+            int(np.prod(given.shape, dtype=float)),
+            inputs.size_of(given.low),
+            inputs.size_of(given.high),
+        )
+    return max(map(inputs.size_of, given), default=1) if _is_pair(given) else 1
 
 
 def _choice(name: str, given: Choice) -> tuple[Kind, Any, Any]:
@@ -21,10 +40,11 @@ def _choice(name: str, given: Choice) -> tuple[Kind, Any, Any]:
             f"the Choice {name} needs a list of at least one option, such as ['a', 'b'], not "
             f"{given.options!r}"
         )
-    if any(isinstance(option, Real | Choice) for option in given.options):
-        checks.warn(
-            f"the Choice {name} has a variable among its options, which is handed on as it is and "
-            "not searched: give that variable a name of its own beside the Choice"
+    parts = (part for option in given.options for part in _leaves(option))
+    if any(isinstance(part, Real | Choice) for part in parts):
+        raise ValueError(
+            f"the Choice {name} has a variable among its options, which would not be searched: "
+            "give that variable a name of its own beside the Choice"
         )
     # By a hash of each, so that neither the order given nor the options' sizes guide the search.
     hashes = [hashlib.sha256(label(option).encode()).digest() for option in given.options]
@@ -100,6 +120,7 @@ def translated(bounds: BoundsLike) -> Named:
     leaves, tree = jax.tree.flatten_with_path(
         _plain(bounds), is_leaf=lambda a: a is None or _is_pair(a)
     )
+    capacity.require_variables(sum(_size(given) for _, given in leaves))
     found, arrays = [], []
     for path, given in leaves:
         name = repr(jax.tree_util.keystr(path, simple=True, separator=".") or "x")
@@ -109,13 +130,9 @@ def translated(bounds: BoundsLike) -> Named:
                     f"the variable {name} must be a pair (low, high), a jaxde.Real, an Integer or "
                     f"a Choice, not {given!r}"
                 )
-            if all(isinstance(side, bool | np.bool_) for side in given):
-                checks.warn(
-                    f"the variable {name} is read as a real number from {int(given[0])} to "
-                    f"{int(given[1])}: for a switch, write jaxde.Choice([False, True])"
-                )
             low, high = (math.inf if side is None else side for side in given)
-            given = Real(low, high)
+            is_switch = all(isinstance(side, bool | np.bool_) for side in given)
+            given = Choice(dict.fromkeys(map(bool, given))) if is_switch else Real(low, high)
         found.append(_choice(name, given) if isinstance(given, Choice) else _range(name, given))
         arrays += [] if isinstance(given, Choice) else [given.low, given.high]
     if not found:

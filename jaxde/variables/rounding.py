@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxde.core import checks
-
 _X64 = 'Turn on x64, with jax.config.update("jax_enable_x64", True) and float64 bounds'
 
 
@@ -74,15 +72,9 @@ def rounded(corners: np.ndarray, integral: Any, dtype: np.dtype) -> np.ndarray:
         cause = "it must be an integer, but no integer lies between them"
         refuse(integral & (first > last), corners[2], corners[3], cause)
         reach = np.where(integral, np.fmax(np.abs(first), np.abs(last)), 0)
-        if (reach > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
-            lost = (np.abs(nearest(first, dtype) - first) + np.abs(nearest(last, dtype) - last)) > 0
-            refuse(
-                integral & lost,
-                corners[2],
-                corners[3],
-                f"{dtype} cannot hold these integers. {remedy}",
-            )
-            checks.warn(f"{dtype} skips some integers up to {reach.max():.0f}. {remedy}")
+        skips = (reach > 2.0 ** (np.finfo(dtype).nmant + 1)) & (nearest(first, dtype) != last)
+        skips |= integral & (nearest(first, dtype) != first) & np.isfinite(first)
+        refuse(skips, corners[2], corners[3], f"{dtype} cannot hold these integers. {remedy}")
         corners = with_margins(corners, integral, np)
     found = _inwards(corners, dtype)
     refuse(

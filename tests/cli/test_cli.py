@@ -105,7 +105,7 @@ def test_a_function_with_its_own_noise_is_not_frozen(command):
         ("run sphere --runs 0", "--runs"),
         ("run sphere --algorithm de --set CR=7", "CR"),
         ("run sphere --algorithm de --set population=1e9", "GB"),
-        ("run sphere --dim 1000000000000", "GB"),
+        ("run sphere --dim 1000000000000", "up to 30,000,000"),
         ("run model.py:traced --bounds=0:1 --dim 1e12", "GB"),
         ("run model.py:traced", "--bounds"),
         ("run model.py:traced --bounds=5:-5 --dim 2", "reversed"),
@@ -146,7 +146,7 @@ def test_a_cap_on_memory_counts(monkeypatch, command):
         pytest.skip("this system has no such cap")
     cap = psutil.Process().memory_info().vms + 4 * 10**9
     monkeypatch.setattr(psutil.Process, "rlimit", lambda self, kind: (cap, cap))
-    assert "only 4.0 GB" in command("run sphere --dim 1000000000")[2]
+    assert "only 4.0 GB" in command("run sphere --dim 20000000")[2]
 
 
 @pytest.mark.slow

@@ -110,12 +110,9 @@ def test_the_objective_runs_under_the_users_settings():
         )
 
 
-def test_an_array_that_could_be_unpacked_is_warned_of():
-    with pytest.warns(UserWarning, match="passed whole"):
-        found = differential_evolution(
-            lambda x, a, b=0.0: sphere(x, a) + b, BOX, np.array([1.0, 2])
-        )
-    assert found.x == pytest.approx([1, 2])
+def test_an_array_is_unpacked_as_scipy_does_it():
+    found = differential_evolution(lambda x, a, b=0.0: sphere(x, a) + b, BOX, np.array([1.0, 2]))
+    assert [*found.x, found.fun] == pytest.approx([1, 1, 2])
 
 
 @pytest.mark.filterwarnings("ignore:delta_grad")

@@ -1,10 +1,11 @@
 """A user's own algorithm at the edge of the protocol."""
 
+import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxde
-from tests.helpers import solve, sphere
+from tests.helpers import DE, solve, sphere
 
 
 class Walk(jaxde.Algorithm):
@@ -40,3 +41,27 @@ def test_new_floats_seeds_and_budgets_compile_nothing(compilations):
 
     first, before = lowest(1), len(compilations)
     assert len({first, lowest(2), lowest(3)}) == 3 and len(compilations) == before
+
+
+@pytest.mark.parametrize(
+    "repeat",
+    [
+        lambda draw: jax.lax.scan(lambda *_: (None, draw()), None, length=30)[1],
+        lambda draw: jax.lax.fori_loop(0, jnp.int32(3), lambda i, a: a + draw(), jnp.zeros(30)),
+        lambda draw: jax.vmap(lambda _: draw())(jnp.arange(30)),
+        lambda draw: jax.vmap(jax.jit(lambda _: draw()))(jnp.arange(30)),
+    ],
+)
+def test_draws_that_would_repeat_are_refused(repeat):
+    class Repeating(type(DE)):
+        def ask(self, state, ctx):
+            return jaxde.Batch(state.x + repeat(ctx.rng.normal)[:, None])
+
+    with pytest.raises(ValueError, match="same numbers"):
+        solve(sphere, algorithm=Repeating(population=30))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(set(jaxde.algorithms.names()) - {"auto", "gde3"}))
+def test_no_algorithm_of_ours_repeats_a_draw(name):
+    jaxde.Solver(type("Mine", (type(jaxde.algorithms.get(name)),), {})(), [(-5, 5)] * 8)

@@ -1,7 +1,5 @@
 """SciPy's constraints mean what they mean in SciPy."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,15 +72,18 @@ def test_but_has_on_the_inequality_beside_it():
 @pytest.mark.parametrize(
     "rule", [optimize.LinearConstraint([[1, 0]], ub=0), optimize.Bounds(ub=[0, 9])]
 )
-def test_columns_follow_the_sorted_names_with_a_warning(rule):
-    def run(*names, plain=False):
-        sides = (dict.fromkeys(names, side) for side in (-5.0, 5.0))
-        bounds = jaxde.Bounds(*sides) if plain else dict.fromkeys(names, (-5, 5))
-        return solve(lambda p: sphere(jnp.stack(jax.tree.leaves(p))), bounds, constraints=rule).x
+def test_columns_follow_the_order_as_written(rule):
+    def run(bounds=None, **options):
+        return solve(
+            lambda p: sphere(jnp.stack(jax.tree.leaves(p))), bounds, constraints=rule, **options
+        ).x
 
-    for plain in False, True:
-        with pytest.warns(UserWarning, match="height, width"):
-            found = run("width", "height", plain=plain)
-        assert found["height"] <= 0 and found["width"] == pytest.approx(1, abs=0.01)
-    with warnings.catch_warnings(action="error"):
-        run("height", "width")
+    for first, second in ("width", "height"), ("height", "width"):
+        lower, upper, start = ({first: a, second: a} for a in (-5.0, 5.0, 0.5))
+        box = {first: (-5, 5), second: (-5, 5)}
+        for found in run(box), run(jaxde.Bounds(lower, upper)), run(x0=start, scale=2):
+            assert found[first] <= 0 and found[second] == pytest.approx(1, abs=0.01)
+    with pytest.raises(ValueError, match="two limits differ"):
+        run(jaxde.Bounds(lower, dict(reversed(upper.items()))))
+    with pytest.raises(ValueError, match="traced limits hide it"):
+        jax.jit(run)(box)

@@ -4,7 +4,6 @@ import dataclasses
 import gc
 import random
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -163,20 +162,19 @@ def test_args_come_as_the_function_needs_them(fun, args):
         lambda: jax.random.normal(jax.random.key(random.getrandbits(30))),
     ],
 )
-def test_frozen_noise_is_warned_of_each_time(draw):
+def test_frozen_noise_is_refused_each_time(draw):
     for _ in range(6):
-        with pytest.warns(UserWarning, match="noisy=True.*jaxde.host"):
+        with pytest.raises(ValueError, match="noisy=True.*jaxde.host"):
             jaxde.Solver(DE, BOX, constraints=lambda x: sphere(x) + draw())
 
 
-def test_noise_that_is_turned_up_later_is_warned_of():
+def test_noise_that_is_turned_up_later_is_refused():
     def run(sigma):
         return solve(lambda x: sphere(x) + abs(sigma * np.random.normal()))
 
     run(0.0)
-    with warnings.catch_warnings(record=True, action="always") as seen:
+    with pytest.raises(ValueError, match="frozen draw"):
         run(1.0)
-    assert [warning.filename.endswith("helpers.py") for warning in seen] == [True]
 
 
 def test_a_rule_for_batches_compiles_once_is_seen_and_has_a_gradient(compilations):

@@ -1,14 +1,17 @@
 """Variables, noise and workers on input that could be misread without a word."""
 
+import contextlib
+import os
+import subprocess
 import sys
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 
 import jaxde
@@ -17,18 +20,19 @@ from tests.helpers import python, solve, sphere
 
 
 def test_a_third_argument_that_is_no_flag():
-    for kind, third in (Integer, 8), (Real, "uniform"), (Real, 0.1):
+    for kind, third in (Integer, 8), (Real, "uniform"), (Real, 0.1), (Integer, 1):
         with pytest.raises(ValueError, match="is log, which is True or False"):
             kind(8, 64, third)
-    with pytest.warns(UserWarning, match="read as log=True") as heard:
-        assert Integer(8, 64, 1).log is True
-    assert heard[0].filename == __file__
 
 
-@pytest.mark.parametrize("given", [Choice([None, Real(0, 1)]), [False, True]])
-def test_what_was_meant_as_a_choice(given):
-    with pytest.warns(UserWarning, match="Choice"):
-        jaxde.Solver("de", {"a": given})
+def test_what_was_meant_as_a_choice():
+    for options in [None, Real(0, 1)], [None, {"depth": Integer(1, 4)}]:
+        with pytest.raises(ValueError, match="variable among its options"):
+            jaxde.Solver("de", {"a": Choice(options)})
+    assert (
+        jaxde.minimize(jaxde.host(lambda p: -p["on"]), {"on": [False, True]}, max_evals=9).x["on"]
+        is True
+    )
 
 
 def test_options_come_back_as_given_and_cannot_be_edited():
@@ -49,14 +53,62 @@ def test_options_come_back_as_given_and_cannot_be_edited():
     assert repr(traced.best().x["factor"]) == "2"
 
 
+def drawn(x, own):
+    return own.random()
+
+
 @pytest.mark.slow
 def test_a_generator_that_every_worker_would_copy():
     random = np.random.default_rng(0)
-    for fun, args in (lambda x: random.random(), ()), (lambda x, own: own.random(), random):
-        with pytest.warns(UserWarning, match="repeat the same draws"):
-            solve(jaxde.host(fun, workers=2), max_evals=30, args=args)
-    with ThreadPoolExecutor(2) as pool, warnings.catch_warnings(action="error"):
-        solve(jaxde.host(lambda x: random.random(), workers=pool), max_evals=30)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        for fun, args, workers in (
+            (lambda x: random.random(), (), 2),
+            (drawn, random, 2),
+            (drawn, random, pool),
+        ):
+            with pytest.raises(ValueError, match="repeat the same draws"):
+                solve(jaxde.host(fun, workers=workers), max_evals=30, args=args)
+    with ThreadPoolExecutor(2) as pool:
+        solve(jaxde.host(drawn, workers=pool), max_evals=30, args=random)
+    assert solve(jaxde.host(lambda x, idle: x[0], workers=2), max_evals=30, args=random).success
+
+
+@pytest.mark.parametrize(("workers", "evals"), [(8, 60), (8, 400), (24, 4800)])
+def test_a_batch_fills_the_workers(workers, evals, tmp_path):
+    def search(workers, **options):
+        with ThreadPoolExecutor(workers) as pool:
+            return jaxde.minimize(
+                jaxde.host(sphere, workers=pool), [(-5, 5)] * 2, max_evals=evals, **options
+            )
+
+    found = search(workers, checkpoint=tmp_path / "a")
+    assert found.nit <= 1.3 * evals / workers
+    assert search(3, checkpoint=tmp_path / "a").fun == found.fun
+    if evals == 400:
+        assert search(2, width=8).fun == search(5, width=8).fun
+
+
+@pytest.mark.slow
+def test_workers_that_die_idle_or_leave_a_subprocess(tmp_path):
+    def crash(x):
+        if not (tmp_path / "child").exists():
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+            (tmp_path / "child").write_text(str(child.pid))
+            os._exit(1)
+        (tmp_path / "worker").write_text(str(os.getpid()))
+        return x @ x
+
+    def kill(result):
+        if not killed:
+            killed.append(psutil.Process(int((tmp_path / "worker").read_text())))
+            killed[0].kill()
+            time.sleep(0.3)
+
+    killed, fun = [], jaxde.host(crash, timeout=60, on_error="skip")
+    with pytest.warns(UserWarning, match="failed at 1 of"):
+        assert solve(fun, callback=kill, max_evals=900).nfev == 900 and killed
+    with contextlib.suppress(psutil.NoSuchProcess):
+        assert psutil.Process(int((tmp_path / "child").read_text())).status() == "zombie"
 
 
 def unlucky(x, key, rate, failure, everywhere):

@@ -52,7 +52,7 @@ def test_a_host_model_of_few_digits(rounded):
         warnings.simplefilter("always")
         found = jaxde.fit(jaxde.host(lambda p, x: rounded(decay(p, x))), X, Y, BOX)
     if rounded(np.array(0.123)) == 0.1:
-        assert "errors are rough" in str(heard[0].message) and "errors are rough" in repr(found)
+        assert "are no errors" in str(heard[0].message) and np.isnan(found.stderr).all()
     else:
         assert not heard
         assert_agrees(found, scipys(decay, X, Y, [3, 0.7]), 0.02)
@@ -87,18 +87,11 @@ def test_whole_numbers_do_not_overflow_and_can_still_index(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["time", "tiny", "line"])
-def test_float32_is_right_or_names_x64(case):
-    t = np.linspace(0, 600, 40)
-    model, x, y, box = {
-        "time": (lambda p, x: decay(p, (x - 1.7e9) / 150), 1.7e9 + t, Y, BOX),
-        "tiny": (decay, X, 1e-18 * Y, [(0, 1e-17), (0, 5)]),
-        "line": (lambda p, x: decay([3, p[0] - 1e6], x), X, Y, [(1e6, 1e6 + 5)]),
-    }[case]
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
-        found = jaxde.fit(model, x, y, box)
-    if case == "tiny":  # only the squares in the result are too small
-        assert_agrees(found, scipys(decay, X, Y, [3, 0.7]) * np.array([1e-18, 1]), 1e-3)
+def test_squares_too_small_for_float32():
+    with jax.enable_x64(False):
+        found = jax.jit(lambda y: jaxde.fit(decay, X, y, [(0, 1e-17), (0, 5)]))(1e-18 * Y)
+    assert_agrees(found, scipys(decay, X, Y, [3, 0.7]) * np.array([1e-18, 1]), 1e-3)
+    assert found.limited
 
 
 def test_a_hole_in_x_leaves_the_point_out():

@@ -116,9 +116,8 @@ def test_errors_that_do_not_exist():
 @pytest.mark.slow
 def test_float32_says_when_it_limits_the_result():
     with jax.enable_x64(False):
-        assert not fit().limited
-        with pytest.warns(UserWarning, match="float32 limits"):
-            assert "float32" in repr(fit(lambda p, x: decay(p, x) + 1e4, y=Y + 1e4))
+        raised = jax.jit(lambda level: fit(lambda p, x: decay(p, x) + level, y=Y + level))
+        assert not raised(0.0).limited and "float32 limits" in repr(raised(1e4))
         assert fit(jaxde.host(decay)).rss.dtype == np.float64
 
 

@@ -131,14 +131,6 @@ def test_several_data_sets_derived_values_and_bands_are_lmfits(form):
     pyplot.close("all")
 
 
-def test_sets_that_scatter_differently_need_sigma():
-    with pytest.warns(UserWarning, match="scatter differently"):
-        assert "give sigma" in repr(jaxde.fit(both, TIMES, SETS, SHARED))
-    assert "give sigma" not in repr(
-        jaxde.fit(both, TIMES, SETS | {"cold": 4 * SETS["cold"]}, SHARED)
-    )
-
-
 @pytest.mark.slow
 @FORMS
 def test_all_of_it_under_jit_and_vmap(form):

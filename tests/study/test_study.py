@@ -13,7 +13,7 @@ from jaxde.problems import Problem
 from jaxde.storage import files
 from jaxde.study import compare, reproduce, reproduction, schedule, statistics, verdicts
 from jaxde.study.papers import reported
-from tests.helpers import BOX, ROOT, sphere
+from tests.helpers import BOX, DE, ROOT, sphere
 
 NASTY = "=1+2|<b>$x_{$\\&"
 ALGORITHMS = {"de": "de", "wild": jaxde.algorithms.get("de", F=1.9), NASTY: "jde"}
@@ -313,3 +313,34 @@ def test_cells_of_an_earlier_version_of_a_method_are_named(tmp_path, monkeypatch
     assert "earlier version" not in report()
     monkeypatch.setattr(jaxde.study.cells.Cell, "revision", 2)
     assert "de on sphere was run by an earlier version" in report()
+
+
+@pytest.mark.parametrize("edited", ["algorithm", "constraint", "host", "operator"])
+def test_edited_code_is_run_again(edited, tmp_path, monkeypatch):
+    def run(version):
+        own = {name: version * (name == edited) for name in ("algorithm", "constraint", "host")}
+        shift, limit, centre = own.values()
+
+        class Mine(type(DE)):
+            def sample(self, ctx):
+                return super().sample(ctx) / (1 + shift)
+
+        def simulate(x):
+            calls.append(x)
+            return float(((x - centre) ** 2).sum())
+
+        if edited == "operator":
+            monkeypatch.setattr("jaxde.algorithms.de.unused", lambda: version, raising=False)
+        rule = jaxde.host(lambda x: 2 * limit - x[0])
+        problem = jaxde.problems.Problem("own", jaxde.host(simulate), [(-5, 5)], constraints=rule)
+        before = len(calls)
+        study = compare({"a": Mine(population=8)}, [problem], runs=1, max_evals=8, out=tmp_path)
+        return study.errors("a", "own").item(), len(calls) > before
+
+    monkeypatch.setattr("jaxde.study.report.write", lambda *args: None)
+    calls = []
+    (first, _), (again, has_run), (later, has_rerun) = run(0), run(0), run(1)
+    assert (
+        again == first and not has_run and has_rerun and (later != first) == (edited != "operator")
+    )
+    assert len([*(tmp_path / "outdated").iterdir()]) == 1

@@ -87,10 +87,12 @@ class Auto(Algorithm):
     large_size: int = integer(0, least=0)
 
     def _width(self, task: Task) -> int:
-        """Multiples of eight, which suit pools of workers."""
-        evals = _planned(task)
         if task.width or self.small_size:
             return task.width or max(4, self.small_size)
+        return -(-self._usual_width(task) // task.workers) * task.workers
+
+    def _usual_width(self, task: Task) -> int:
+        evals = _planned(task)
         if task.dim > MOST_DENSE:
             rich = sum(evals >= each * task.dim for each in _RICH)
             return 16 if evals < _SHORT[0] else 64 << rich
@@ -127,7 +129,10 @@ class Auto(Algorithm):
             1.0, USUAL_WIDTH / (task.width or 1)
         )
         wide = functools.partial(
-            WidePortfolio, anchored=task.starts == 1, bounded=task.bounded, full=bool(task.width)
+            WidePortfolio,
+            anchored=task.starts == 1,
+            bounded=task.bounded,
+            full=bool(task.width) or task.workers > 1,
         )
         return (Portfolio if modest else wide)(
             population=self.population or self.default_population(task),

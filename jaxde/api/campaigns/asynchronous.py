@@ -82,6 +82,6 @@ def search(call: Setup, options: Options, watch: Watch) -> Result:
         interrupt.result = result()  # type: ignore[attr-defined]
         raise
     # With time and budget to spare, it has run out of new points.
-    late = Status.MAX_TIME if time.monotonic() > deadline else Status.CONVERGED
+    late = Status.MAX_TIME if time.monotonic() > deadline else Status.EXHAUSTED
     status = status or (Status.MAX_EVALS if len(entries) >= budget else late)
     return result()

@@ -65,7 +65,7 @@ class Trials(Planner):
         algorithm: Algorithm,
         budget: int,
         seed: Any,
-        digits: int | None = None,
+        digits: np.ndarray | None = None,
         settled: Callable[[np.ndarray], tuple[np.ndarray, Any]] = lambda x: (x, x.tobytes()),
     ) -> None:
         cube = Cube(
@@ -81,6 +81,8 @@ class Trials(Planner):
         self._guarded = rules.guarded or bool(
             self._hosted and any(c.guard for c in self._hosted.constraints)
         )
+        self._results: dict[Any, list[tuple[Any, ...]]] = {}  # by point, as they were told
+        self._means: dict[Any, tuple[Any, ...]] = {}  # in the form of the leader
         self._leader: tuple[Any, ...] = ()  # x, its value and violation, and then its rank
 
     def judged(self, x: np.ndarray) -> tuple[float, np.ndarray, bool]:
@@ -113,14 +115,22 @@ class Trials(Planner):
         )
 
     def measured(self, x: np.ndarray, value: float, own: np.ndarray) -> float:
-        """Take a value, and the constraints that were measured with it. Gives the violation."""
-        violation, residuals, _ = self.judged(x)
-        violation += float(np.maximum(own, 0).sum())
-        self.tell(x, value, violation, np.append(residuals, own))
-        rank = (np.inf, np.inf) if np.isnan(value + violation) else (violation, value)
-        if not self._leader or rank < self._leader[3:]:
-            self._leader = x, value, violation, *rank
-        return violation
+        """Take a value, and the constraints that were measured with it. Gives their violation.
+
+        A point counts with the mean of those of its results that are no failures.
+        """
+        computed, residuals, _ = self.judged(x)
+        told = self._results.setdefault(key := self.settled(x)[1], [])
+        told.append((value, own))
+        sound = [(a, b) for a, b in told if not np.isnan(a + b.sum())] or told[-1:]
+        mean, limits = (np.mean(part, axis=0) for part in zip(*sound, strict=True))
+        violation = computed + float(np.maximum(limits, 0).sum())
+        self.tell(x, mean, violation, np.append(residuals, limits), anew=len(told) > 1)
+        rank = (np.inf, np.inf) if np.isnan(mean + violation) else (violation, mean)
+        self._means[key] = entry = x, mean, violation, *rank
+        rivals = self._means.values() if len(told) > 1 else (self._leader or entry, entry)
+        self._leader = min(rivals, key=lambda one: one[3:])
+        return computed + float(np.maximum(own, 0).sum())
 
     def result(self, nfev: int, status: Status) -> Result:
         """With a flat ``x``, in NumPy."""

@@ -1,5 +1,6 @@
 """All host functions of a problem, called from Python or from inside JAX."""
 
+import functools
 import math
 from typing import Any
 
@@ -70,17 +71,24 @@ class HostCalls(Struct):
             spread[rows[: len(outputs)]] = outputs
             return spread
 
-        def measure(limits: Limits | None, outputs: np.ndarray) -> None:
+        def limits_at(call: Call, limits: Limits | None, outputs: np.ndarray) -> Limits:
             assert limits is not None
-            outputs = outputs if outputs.shape[1] != 1 else np.repeat(outputs, len(limits.lower), 1)
+            return limits.at(x, outputs, functools.partial(_where_allowed, call, barred), np)
+
+        def measure(limits: Limits, outputs: np.ndarray) -> None:
+            count = np.shape(limits.lower)[-1]
+            outputs = outputs if outputs.shape[1] != 1 else np.repeat(outputs, count, 1)
             excess.append(np.where(barred, 0, limits.excess(outputs, np).sum(axis=1)))
             residuals.append(_limited(limits, outputs))
 
         for call in self.constraints:
             if call.guard is not None:
-                measure(call.limits, outputs := call_on_the_rest(call))
-                shape = len(x), max(outputs.shape[1], len(call.guard.lower))
-                beyond = call.guard.excess(np.broadcast_to(outputs, shape), np).sum(axis=1)
+                outputs = call_on_the_rest(call)
+                measure(limits_at(call, call.limits, outputs), outputs)
+                spread = np.broadcast_to(
+                    outputs, (len(x), max(outputs.shape[1], len(call.guard.lower)))
+                )
+                beyond = limits_at(call, call.guard, spread).excess(spread, np).sum(axis=1)
                 barred = barred | ~(beyond <= 0)
         outputs = call_on_the_rest(self.fun) if self.fun else np.zeros((len(x), 1))
         values = self._values(np.where(barred[:, None], np.inf, outputs))
@@ -88,7 +96,8 @@ class HostCalls(Struct):
             measure(_AT_MOST_ZERO, outputs[:, self.objectives or 1 :])
         for call in self.constraints:
             if call.guard is None:
-                measure(call.limits, call_on_the_rest(call))
+                outputs = call_on_the_rest(call)
+                measure(limits_at(call, call.limits, outputs), outputs)
         n = len(x)
         return Answer(
             values[:n],
@@ -102,7 +111,7 @@ class HostCalls(Struct):
             return outputs[:, 0]
         return np.broadcast_to(outputs[:, : self.objectives], (len(outputs), self.objectives))
 
-    def padded(self, x: Array, size: Array) -> Answer:
+    def padded(self, x: Any, size: Any) -> Answer:
         """The answer to the first ``size`` rows, and then zeros. It works inside ``jit`` too."""
         if not is_traced((self, x, size)):
             return self._padded(np.asarray(x), size)
@@ -141,10 +150,18 @@ class HostCalls(Struct):
         )
 
 
+def _where_allowed(call: Call, barred: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A function's outputs, with NaN at the barred rows."""
+    outputs = call.simulation(x[~barred], call.inputs) if not barred.all() else np.zeros((0, 1))
+    spread = np.full((len(x), outputs.shape[1]), np.nan)
+    spread[~barred] = outputs
+    return spread
+
+
 def _limited(limits: Limits, outputs: np.ndarray) -> np.ndarray:
     """The residuals of the sides that have a limit."""
-    sides = [np.broadcast_to(side, outputs.shape[1:]) for side in (limits.upper, limits.lower)]
-    return limits.residuals(outputs, np)[:, np.isfinite(np.concatenate(sides))]
+    sides = [np.broadcast_to(side, outputs.shape) for side in (limits.upper, limits.lower)]
+    return limits.residuals(outputs, np)[:, np.isfinite(np.hstack(sides)).all(axis=0)]
 
 
 def _fitted(parts: list[np.ndarray], room: int) -> np.ndarray:

@@ -9,7 +9,6 @@ from typing import Any
 
 from jaxde.backend.devices import users_device
 from jaxde.backend.settings import Settings
-from jaxde.core import checks
 from jaxde.evaluate.host.failures import Failure
 from jaxde.evaluate.host.function import Host, Supply
 
@@ -59,7 +58,8 @@ class OnWorkers:
     def __init__(self, host: Host, args: tuple[Any, ...], settings: Settings) -> None:
         self.host, self.args, self.settings = host, args, settings
         self._pool: Any = None
-        self._stale = self._warned = False
+        self._stale = False
+        self._draws = True  # the function may hold a generator of random numbers
 
     def map(self, items: list[Any], args: Any, deadline: float, receive: Receive) -> None:
         """Hand on each item's output, in order; past the deadline, of those that had begun."""
@@ -82,21 +82,23 @@ class OnWorkers:
     def _workers(self, args: tuple[Any, ...]) -> Any:
         from jaxde.evaluate.host import executors, shipping, workers
 
-        host, draws = self.host, False
+        host = self.host
         if not isinstance(host.workers, int):
-            if not (self._warned or isinstance(host.workers, ThreadPoolExecutor)):
+            payload = None
+            if self._draws and not isinstance(host.workers, ThreadPoolExecutor):
+                self._draws = False
                 with contextlib.suppress(Exception):  # the executor may pickle in its own way
-                    draws = shipping.payload(host.fun, args)[1]
-            self._warned = True
-        elif self._pool is None or self._stale:
-            payload, draws = shipping.payload(host.fun, args if args is self.args else ())
-            draws, self._stale, self._warned = draws and not self._warned, False, True
+                    payload, self._draws = shipping.payload(host.fun, args)
+            if payload is not None and self._draws:
+                call: Any = shipping.Packed(host.fun, args, payload), ()
+                return executors.Borrowed(host, self.settings, call)
+            return executors.Borrowed(host, self.settings, (host.fun, args))
+        if self._pool is None or self._stale:
+            payload, self._stale = shipping.payload(host.fun, self.args)[0], False
             if self._pool is None or self._pool.payload != payload:
                 self.close()
                 self._pool = workers.Pool(host, payload, self.settings)
-        if draws:
-            checks.warn(shipping.SAME_DRAWS)
-        return self._pool or executors.Borrowed(host, self.settings, args)
+        return self._pool
 
     def refresh(self) -> None:
         """Keep the pool only if the function and its data are still what it was sent."""

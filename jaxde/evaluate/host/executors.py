@@ -7,29 +7,20 @@ from concurrent import futures
 from typing import Any
 
 from jaxde.backend.settings import Settings
-from jaxde.core import capacity
 from jaxde.evaluate.host import remote
 from jaxde.evaluate.host.failures import Failure
-from jaxde.evaluate.host.function import Host, Supply, is_lost_worker
+from jaxde.evaluate.host.function import Host, Supply, is_dask, is_lost_worker, workers_of
 from jaxde.evaluate.host.shipping import ForExecutor, Portable
 from jaxde.evaluate.host.workers import LAST_WORD, Stream, Timed, time_left
 
 
 class Borrowed:
-    """The user's executor."""
+    """The user's executor. ``call`` holds the function and its args."""
 
-    def __init__(self, host: Host, settings: Settings, args: tuple[Any, ...]) -> None:
+    def __init__(self, host: Host, settings: Settings, call: tuple[Any, Any]) -> None:
         self.host, self.executor = host, host.workers
         context = settings._asdict(), settings != Settings()
-        self._task = ForExecutor(Portable(remote.evaluate_under)), *context, host.fun, args
-        self._is_dask = type(self.executor).__module__.startswith("distributed")
-
-    @property
-    def size(self) -> int:
-        """The points that it works on at once, as far as it says."""
-        if self._is_dask:
-            return sum(self.executor._client.nthreads().values()) or 1
-        return getattr(self.executor, "_max_workers", None) or capacity.cores()
+        self._task = ForExecutor(Portable(remote.evaluate_under)), *context, *call
 
     def map(self, items: list[Any], deadline: float) -> Generator[Timed, None, None]:
         """The outputs in order. Past the deadline, work that has not begun is dropped."""
@@ -38,7 +29,7 @@ class Borrowed:
             for index, future in enumerate(pending):
                 if not _finishes(future, deadline):
                     # Dask would also cancel what is under way.
-                    futures.wait(pending * self._is_dask, time_left(deadline + LAST_WORD))
+                    futures.wait(pending * is_dask(self.executor), time_left(deadline + LAST_WORD))
                     for later in reversed(pending[max(1, index) :]):
                         if not later.cancel():
                             break
@@ -53,7 +44,7 @@ class Borrowed:
     def stream(self, supply: Supply, deadline: float, size: int | None) -> Stream:
         """Give each free worker the next item at once. Outputs come with their item's number."""
         pending: dict[futures.Future[Any], int] = {}
-        numbers, size = itertools.count(), size or self.size
+        numbers, size = itertools.count(), size or workers_of(self.host)
         try:
             while True:
                 while len(pending) < size and (item := supply()):

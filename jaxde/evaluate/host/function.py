@@ -66,6 +66,20 @@ def as_executor(workers: Workers) -> Any:
     return workers.get_executor(pure=False) if hasattr(workers, "get_executor") else workers
 
 
+def is_dask(executor: object) -> bool:
+    """Whether it is the executor of a Dask client."""
+    return type(executor).__module__.startswith("distributed")
+
+
+def workers_of(fun: object) -> int:
+    """The points that a function works on at once, as far as its executor says."""
+    if isinstance(workers := fun.workers if isinstance(fun, Host) else 1, int):
+        return workers
+    if is_dask(workers):
+        return sum(workers._client.nthreads().values()) or 1
+    return getattr(workers, "_max_workers", None) or capacity.cores()
+
+
 def is_lost_worker(error: BaseException | None) -> bool:
     """Whether an executor reports the death of a process. Dask has a class of its own for that."""
     return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"

@@ -83,19 +83,55 @@ def greet() -> int:
     return os.getpid()
 
 
+class _Watched:
+    """A function that must not draw from these generators: every worker has the same copies."""
+
+    def __init__(self, fun: Any, generators: list[Any]) -> None:
+        self.fun, self.generators = fun, generators
+
+    def __call__(self, *args: Any) -> Any:
+        kinds = tuple(map(type, self.generators))
+        watched = [*self.generators, *(a for a in args if isinstance(a, kinds))]
+        before, output = pickle.dumps(watched), self.fun(*args)
+        if pickle.dumps(watched) != before:
+            raise ValueError(
+                "the function draws from a generator of random numbers of which each process has a "
+                "copy, so they would repeat the same draws. Make one inside the function: "
+                "np.random.default_rng()"
+            )
+        return output
+
+
+def unpacked(payload: bytes) -> tuple[Any, Any]:
+    """The function and its args, once the user's modules are as the caller has them."""
+    (changes, call), generators = pickle.loads(payload), []
+    for change in changes:
+        with contextlib.suppress(Exception):  # then the worker keeps what its import gave
+            generators += _adopt(*change)
+    (fun, args), own = pickle.loads(call)
+    return _Watched(fun, generators + own) if generators or own else fun, args
+
+
+def call_packed(payload: bytes, item: Any) -> Any:
+    """The output of the function in a payload."""
+    fun, args = unpacked(payload)
+    return fun(item, *args)
+
+
 def install(parent: int, payload: bytes) -> None:
     """Start a worker. A failure is kept for its first task, which can report it."""
+    if os.name == "posix":
+        os.setsid()  # so that what it starts can be found, even after it has crashed
     threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     home: Any = types.ModuleType(_HOME)
     sys.modules[_HOME], home.error = home, None
     try:
-        changes, call = pickle.loads(payload)
-        for change in changes:
-            with contextlib.suppress(Exception):  # then the worker keeps what its import gave
-                _adopt(*change)
-        home.fun, home.args = pickle.loads(call)
+        home.fun, home.args = unpacked(payload)
     except Exception as error:
         home.error = error
+    for name in "random", "numpy.random":  # an import may have given every worker the same seed
+        if name in sys.modules:
+            sys.modules[name].seed()
 
 
 def _is_scratch(value: Any) -> bool:
@@ -103,15 +139,16 @@ def _is_scratch(value: Any) -> bool:
     return bool(path and path.startswith(tempfile.gettempdir()) and os.path.isdir(path))
 
 
-def _adopt(module: str, names: list[str], is_code: bool, pickled: bytes) -> None:
+def _adopt(module: str, names: list[str], is_code: bool, pickled: bytes) -> list[Any]:
     owner = importlib.import_module(module)
     for name in names[:-1]:
         owner = getattr(owner, name)
-    value, own = pickle.loads(pickled), vars(owner).get(names[-1])
+    (value, generators), own = pickle.loads(pickled), vars(owner).get(names[-1])
     if is_code and isinstance(own, types.FunctionType):
         own.__code__, own.__defaults__, own.__kwdefaults__ = value
     elif not is_code and not (_is_scratch(own) and _is_scratch(value)):  # each process has its own
         setattr(owner, names[-1], value)
+    return list(generators)
 
 
 def _follow(parent: int) -> None:

@@ -20,11 +20,10 @@ import cloudpickle
 import jax
 import numpy as np
 
-from jaxde.core.modules import is_users
+from jaxde.core.modules import is_users, names_in
 from jaxde.evaluate.host import remote
 
 _GENERATORS = random.Random, np.random.Generator, np.random.RandomState
-_PER_PROCESS = io.IOBase, *_GENERATORS
 
 
 @functools.cache
@@ -58,15 +57,6 @@ class ForExecutor(Portable):
         return Portable(remote.Arrival), (self.fun, platform.node(), os.getpid(), platforms())
 
 
-def _names(code: types.CodeType) -> set[str]:
-    inner = [
-        _names(c) if isinstance(c, types.CodeType) else {c}
-        for c in code.co_consts
-        if isinstance(c, types.CodeType | str)
-    ]
-    return set(code.co_names).union(*inner)
-
-
 class _Survey:
     """Pickles things, and notes the user's modules that they come from and the names they use."""
 
@@ -76,9 +66,8 @@ class _Survey:
         self.draws = False  # it met a generator of random numbers
 
     def note(self, thing: object) -> None:
-        self.draws |= isinstance(thing, _GENERATORS)
         if isinstance(thing, types.CodeType):
-            self.names |= _names(thing)
+            self.names |= names_in(thing)
         elif isinstance(thing, types.ModuleType):
             self.modules[thing.__name__] = None
         elif callable(thing) and isinstance(module := getattr(thing, "__module__", None), str):
@@ -86,14 +75,18 @@ class _Survey:
             self.names.add(str(getattr(thing, "__name__", "")))
 
     def dumps(self, thing: object) -> bytes:
-        note, buffer = self.note, io.BytesIO()
+        """The pickle of a pair: the thing, and the generators of random numbers in it."""
+        note, buffer, generators = self.note, io.BytesIO(), list[Any]()
 
         class Pickler(cloudpickle.Pickler):
             def reducer_override(self, thing: object) -> Any:
                 note(thing)
+                if isinstance(thing, _GENERATORS):
+                    generators.append(thing)
                 return super().reducer_override(thing)
 
-        Pickler(buffer).dump(thing)
+        Pickler(buffer).dump((thing, generators))  # the list is full by the time it is reached
+        self.draws |= bool(generators)
         return buffer.getvalue()
 
     def changes(self, module: str, owner: Any, path: list[str], done: set[Any]) -> list[Any]:
@@ -105,7 +98,6 @@ class _Survey:
                 (value.__module__, value.__qualname__) == (module, ".".join(place))
             )
             used = name in self.names or (path and at_home)
-            self.draws |= bool(used) and isinstance(value, _GENERATORS)
             if used and at_home and isinstance(value, type):
                 found += self.changes(module, value, place, done)
             elif used and (module, *place) not in done and _is_shared(name, value, at_home):
@@ -120,18 +112,25 @@ class _Survey:
 
 def _is_shared(name: str, value: object, is_code: bool) -> bool:
     descriptor = hasattr(type(value), "__get__") and not callable(value)
-    own = isinstance(value, _PER_PROCESS) or (type(value) is int and value == os.getpid())
+    own = isinstance(value, io.IOBase) or (type(value) is int and value == os.getpid())
     return is_code or not (name.startswith("__") or descriptor or own)
 
 
-SAME_DRAWS = (
-    "the function holds a generator of random numbers, of which each process gets a copy, so that "
-    "they may all repeat the same draws. Make one inside the function: np.random.default_rng()"
-)
+class Packed:
+    """A function with its args, which travels as its payload."""
+
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], payload: bytes) -> None:
+        self.fun, self.args, self.payload = fun, args, payload
+
+    def __call__(self, item: Any) -> Any:
+        return self.fun(item, *self.args)
+
+    def __reduce__(self) -> Any:
+        return functools.partial, (Portable(remote.call_packed), self.payload)
 
 
 def payload(fun: Callable[..., Any], args: tuple[Any, ...]) -> tuple[bytes, bool]:
-    """What ``remote.install`` takes, and whether it holds a generator of random numbers."""
+    """What ``remote.unpacked`` takes, and whether it holds a generator of random numbers."""
     survey, changes, done = _Survey(), [], set[Any]()
     try:
         call = survey.dumps((fun, args))

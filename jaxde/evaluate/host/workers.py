@@ -1,9 +1,11 @@
 """Evaluating points in processes of our own."""
 
 import collections
+import contextlib
 import math
 import multiprocessing
 import os
+import signal
 import time
 import weakref
 from collections.abc import Generator
@@ -39,10 +41,19 @@ class _Task(NamedTuple):
     began: float = 0.0
 
 
-def _stop(idle: list[Any], busy: dict[Any, _Task], pids: set[int]) -> None:
+def _kill(worker: Any, pids: dict[Any, int]) -> None:
+    """End a worker with all that it has started, which may have outlived it."""
+    worker.shutdown(kill_workers=True)
+    if worker in pids and os.name == "posix":
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(pids.pop(worker), signal.SIGKILL)
+
+
+def _stop(idle: list[Any], busy: dict[Any, _Task], pids: dict[Any, int]) -> None:
     for task in busy.values():
-        task.worker.shutdown(kill_workers=True)
-    processes = [child for child in multiprocessing.active_children() if child.pid in pids]
+        _kill(task.worker, pids)
+    ours = set(pids.values())
+    processes = [child for child in multiprocessing.active_children() if child.pid in ours]
     for worker in idle:
         worker.shutdown(wait=False)
     for process in processes:
@@ -82,16 +93,27 @@ class Pool:
         self._environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         self._idle: list[Any] = []
         self._busy: dict[Any, _Task] = {}
-        self._pids: set[int] = set()
+        self._pids: dict[Any, int] = {}
         self.close = weakref.finalize(self, _stop, self._idle, self._busy, self._pids)
 
     def _submit(
         self, worker: Any, items: list[Any], args: Any, places: range, seconds: float
     ) -> None:
-        future = worker.submit(
-            Portable(remote.evaluate_installed), items[places.start : places.stop], args
-        )
+        try:
+            future = worker.submit(
+                Portable(remote.evaluate_installed), items[places.start : places.stop], args
+            )
+        except futures.BrokenExecutor as error:  # it has died this very moment
+            (future := futures.Future[Any]()).set_exception(error)
         self._busy[future] = _Task(worker, places, time.monotonic() + seconds, time.monotonic())
+
+    def _has_idle(self) -> bool:
+        """Whether a worker is ready. One that died while it waited is no point's fault."""
+        living = {child.pid for child in multiprocessing.active_children()}
+        for worker in [worker for worker in self._idle if self._pids[worker] not in living]:
+            self._idle.remove(worker)
+            _kill(worker, self._pids)
+        return bool(self._idle)
 
     def _start(self) -> None:
         import loky
@@ -113,7 +135,7 @@ class Pool:
         outputs: dict[int, Any] = {}
         given, last = 0, math.inf
         while waiting or any(task.places for task in self._busy.values()):
-            while waiting and self._idle:
+            while waiting and self._has_idle():
                 places = waiting.popleft()
                 seconds = (self.host.timeout or math.inf) * self._points_in(items[places.start])
                 self._submit(self._idle.pop(), items, args, places, seconds)
@@ -135,7 +157,7 @@ class Pool:
             self._start()
         while True:
             item = [None]
-            while self._idle and (item := supply()):
+            while self._has_idle() and (item := supply()):
                 items += item
                 self._submit(self._idle.pop(), items, None, range(len(items))[-1:], seconds)
             working = any(task.places for task in self._busy.values())
@@ -162,7 +184,7 @@ class Pool:
                 error = TimedOut(f"a point took longer than timeout={self.host.timeout:g} seconds")
             alive = future.done() and not is_lost_worker(error)
             if not task.places:
-                self._pids.add(future.result())
+                self._pids[task.worker] = future.result()
             elif alive and error is None:
                 found.update(zip(task.places, future.result(), strict=True))
             else:
@@ -171,5 +193,5 @@ class Pool:
             if alive:
                 self._idle.append(task.worker)
             else:
-                task.worker.shutdown(kill_workers=True)
+                _kill(task.worker, self._pids)
         return found

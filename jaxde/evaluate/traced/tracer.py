@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 from jaxde.backend.meshes import everywhere, varying
 from jaxde.backend.settings import Settings
 from jaxde.backend.tracing import is_caused_by_tracer, is_traced
-from jaxde.core import checks
 from jaxde.core.pytrees import leaves_in_order, map_in_order
 from jaxde.core.seeds import as_keys
 from jaxde.evaluate import outputs
@@ -144,10 +143,10 @@ class Tracer:
     ) -> Traced:
         traced, repeats = self.repeatable(role, fun, args, form)
         if not repeats:
-            checks.warn(
+            raise ValueError(
                 f"the {role} changes from one trace to the next, as it does if it draws NumPy's or "
-                "Python's random numbers. JAX traces it once, so the search sees one frozen draw. "
-                "Pass noisy=True and draw from the key in fun(x, key), or wrap it: jaxde.host(fun)"
+                "Python's random numbers, so the search would see one frozen draw. Pass noisy=True "
+                "and draw from the key in fun(x, key), or wrap it: jaxde.host(fun)"
             )
         return traced
 
