@@ -305,7 +305,7 @@ def test_every_algorithm_takes_shared_noise_or_refuses_it(name):
         return sphere(x) + 1e3 * jax.random.normal(key)
 
     options = {"algorithm": name, "noisy": "shared", "width": 20, "max_evals": 8000}
-    if name in ("deahcspx", "addsde", "nmside", "l-srtde", "rdex"):
+    if name in ("deahcspx", "addsde", "nmside", "l-srtde", "rdex", "arrde"):
         with pytest.raises(ValueError, match="different batches"):
             jaxde.minimize(fun, BOX, **options)
     else:

@@ -33,6 +33,7 @@ _REGISTRY = {
     "lshade-cnepsin": "cnepsin.LSHADEcnEpSin",
     "l-srtde": "l_srtde.LSRTDE",
     "rdex": "rdex.RDEx",
+    "arrde": "arrde.ARRDE",
     "cma-es": "cma_es.CMAES",
     "cr-fm-nes": "cr_fm_nes.CRFMNES",
     "pgpe": "pgpe.PGPE",

@@ -32,7 +32,7 @@ class WithParents(Algorithm):
         )
 
     def _paired(self, phase: Phase) -> Phase:
-        if phase.ask is None or not phase.generation:
+        if phase.ask is None or not phase.generation or self.inner._keeps_old_values:
             raise self._refusal()
 
         def ask(state: AlgorithmState, ctx: Context) -> Batch:

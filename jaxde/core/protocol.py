@@ -179,6 +179,7 @@ class Algorithm(Struct):
     name: ClassVar[str]
     uses_gradient: ClassVar[bool] = False
     _ranks_within_batch: ClassVar[bool] = False  # it never compares values of two batches
+    _keeps_old_values: ClassVar[bool] = False  # it returns to points that are no longer members
     _for_fronts: ClassVar[bool] = False  # it takes several objectives, and nothing else
     _warms_up: ClassVar[bool] = True  # it may spread out a first population that is an earlier one
 

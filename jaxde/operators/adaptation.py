@@ -20,9 +20,9 @@ def draw_cr(rng: Stream, n: int, mean: Array | float, deviation: Array | float =
     return barrier(jnp.where(mean < 0, 0, CR))
 
 
-def draw_f(rng: Stream, n: int, centre: Array | float) -> Array:
-    """Cauchy with scale 0.1, given that it is positive, and capped at 1."""
-    F = centre + 0.1 * rng.cauchy(n, above=-10 * centre)
+def draw_f(rng: Stream, n: int, centre: Array | float, scale: float = 0.1) -> Array:
+    """Cauchy, given that it is positive, and capped at 1."""
+    F = centre + scale * rng.cauchy(n, above=-1 / scale * centre)
     return barrier(jnp.clip(F, 1e-7, 1))
 
 

@@ -16,8 +16,8 @@ from jaxde.storage import files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")
-# Columns that the papers' grids lacked in version 0.1.
-_ADDED_SINCE = "hsde-approx", "cma-es", "cr-fm-nes", "pgpe"
+# Columns that the papers' grids lacked in an earlier release.
+_ADDED_SINCE = "hsde-approx", "cma-es", "cr-fm-nes", "pgpe", "arrde"
 
 
 def slug(text: str) -> str:

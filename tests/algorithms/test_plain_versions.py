@@ -17,7 +17,7 @@ from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer
 from jaxde.numerics.random import Stream
 from tests.helpers import cases
-from tests.plain import comparators, histories, papers, schedule, strategies
+from tests.plain import arrde, comparators, histories, papers, schedule, strategies
 from tests.plain.parts import Draws, Finished, Run
 
 LOW, HIGH = np.array([-3.0, -1, 0, -2]), np.array([2.0, 4, 3, 2])
@@ -106,6 +106,7 @@ PLAIN = {
     "lshade-cnepsin": histories.cnepsin,
     "l-srtde": histories.l_srtde,
     "rdex": variant(histories.l_srtde, rdex=True),
+    "arrde": arrde.arrde,
 }
 OPTIONS = [
     ("dn-dade", {"variance_floor": 0.0}),

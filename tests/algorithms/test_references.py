@@ -100,6 +100,7 @@ def test_shade_on_cec2005(published, function):
         ("lshade-cnepsin", "LSHADE_cnEpSin"),
         ("l-srtde", "LSRTDE"),
         ("rdex", "RDEX"),
+        ("arrde", "ARRDE"),
     ],
 )
 def test_the_competition_winners_converge_as_minionpys_do(name, theirs):

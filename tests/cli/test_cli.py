@@ -106,7 +106,7 @@ def test_a_function_with_its_own_noise_is_not_frozen(command):
         ("run sphere --algorithm de --set CR=7", "CR"),
         ("run sphere --algorithm de --set population=1e9", "GB"),
         ("run sphere --dim 1000000000000", "up to 30,000,000"),
-        ("run model.py:traced --bounds=0:1 --dim 1e12", "GB"),
+        ("run model.py:traced --bounds=0:1 --dim 1e12", "up to 30,000,000"),
         ("run model.py:traced", "--bounds"),
         ("run model.py:traced --bounds=5:-5 --dim 2", "reversed"),
         ("run model.py:traced --bounds=0:1", "--dim"),

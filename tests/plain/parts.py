@@ -47,8 +47,10 @@ class Draws:
     def CR(self, n, mean, deviation=0.1):
         return np.where(mean < 0, 0, np.clip(mean + deviation * self.normal(n), 0, 1))
 
-    def F(self, n, centre):
-        return np.minimum(1, centre + 0.1 * self.cauchy(n, 0.5 - np.arctan(10 * centre) / np.pi))
+    def F(self, n, centre, scale=0.1):
+        return np.minimum(
+            1, centre + scale * self.cauchy(n, 0.5 - np.arctan(centre / scale) / np.pi)
+        )
 
     def binomial(self, n, dim, CR):
         forced, taken = self.below(n, dim), self.chance((n, dim), np.reshape(CR, (-1, 1)))
