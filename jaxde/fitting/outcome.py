@@ -41,6 +41,8 @@ def outcome(
     limited = is_limited(found, errors, target, blur, own, xp)
     errors = errors._replace(
         units=xp.where(heeded.failed, 0, errors.units).astype(errors.units.dtype),
+        # Slopes that are too rough cannot show that the data leave something open, either.
+        spreads=xp.where(heeded.rough & (errors.spreads == np.inf), 0, errors.spreads),
         on_bound=errors.on_bound & ~heeded.failed,
         unknown=errors.unknown | heeded.unfinished | heeded.rough,
     )
