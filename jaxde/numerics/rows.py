@@ -1,7 +1,6 @@
 """Choosing, reading and writing the rows of arrays, and of pytrees of them."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde.backend import layout
-from jaxde.numerics.control import barrier, for_each, has_cheap_branches
+from jaxde.numerics.control import barrier, for_each
 
 T = TypeVar("T")
 
@@ -123,40 +122,6 @@ def put_rows(tree: T, places: Array, new: T, chosen: Array) -> T:
     else:
         writer = jnp.full(n, -1, jnp.int32).at[places].max(writers)
     return select(writer >= 0, take(new, jnp.maximum(writer, 0)), tree)
-
-
-def _moved(
-    array: Array, first: Array, count: Array, step: int, source: Callable[..., Array]
-) -> Array:
-    """With so many rows in turn replaced by ``source(array, row)``, in place."""
-
-    def move(turn: Array, array: Array) -> Array:
-        row = first + step * turn
-        return put(array, row, barrier(source(array, row)))
-
-    return for_each(count, move, array)
-
-
-def inserted(first: Array, second: Array, index: Array) -> Array:
-    """As many rows as ``first`` has, from both laid end to end. Its own keep their order."""
-    n = len(first)
-
-    def taken(first: Array, index: Array) -> Array:
-        row = jnp.where(index < n, index, index - n)
-        return select(index < n, take(first, row), take(second, row))
-
-    if not has_cheap_branches():
-        return taken(first, index)
-    count = jnp.sum(index != rows(n), dtype=jnp.int32)
-    return _moved(first, jnp.int32(n - 1), count, -1, lambda a, row: taken(a, take(index, row)))
-
-
-def closed_up(array: Array, index: Array, count: Array) -> Array:
-    """``array[index]``, where the first ``count`` indices rise. The other rows may be any."""
-    if not has_cheap_branches():
-        return take(array, index)
-    start = jnp.sum((index == rows(len(index))) & (index < count), dtype=jnp.int32)
-    return _moved(array, start, count - start, 1, lambda a, row: take(a, take(index, row)))
 
 
 def put_leading(array: Array, part: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
 from jaxde.numerics.control import barrier, firm_barrier, when
 from jaxde.numerics.random import Stream
-from jaxde.numerics.rows import closed_up, inserted, put_rows, rows, take
+from jaxde.numerics.rows import put_rows, rows, select, take
 from jaxde.numerics.sorting import (
     argsort,
     for_merging,
@@ -59,7 +59,9 @@ def _merged(top: Population, others: Population, order: Array, fresh: Array) -> 
     counted = fresh & (others.fitness < others.fitness.only(False))
     source = barrier(merged_order(top.fitness._keys, others.fitness._keys, order, counted))
     fitness = jax.tree.map(lambda *pair: jnp.concatenate(pair), top.fitness, others.fitness)
-    return Population(inserted(top.x, others.x, source), fitness[source])
+    is_own = source < len(top.x)
+    row = jnp.where(is_own, source, source - len(top.x))
+    return Population(select(is_own, take(top.x, row), take(others.x, row)), fitness[source])
 
 
 class Fronts(NamedTuple):
@@ -135,9 +137,7 @@ class Fronts(NamedTuple):
             stays = ranks_from(ring[1], *ring[0].fitness._keys) < new_size
             kept = running_count(stays)
             places = jnp.where(stays, kept - 1, new_size + rows(n) - kept)
-            source = inverse(places)
-            closed = Population(closed_up(ring[0].x, source, new_size), ring[0].fitness[source])
-            return trimmed(closed, new_size), take(places, ring[1])
+            return trimmed(ring[0][inverse(places)], new_size), take(places, ring[1])
 
         newest, order = when(new_size < size, shrunk, (newest, order))
         rate = (self.wins / self.tried).astype(top.x.dtype)

@@ -12,7 +12,7 @@ from jaxde.backend import layout
 from jaxde.backend.jaxprs import equations, extent
 from jaxde.backend.layout import Layout
 from jaxde.core.fitness import Fitness, Population
-from jaxde.numerics.rows import blend, closed_up, led_by, put_rows
+from jaxde.numerics.rows import blend, led_by, put_rows
 from jaxde.numerics.sorting import ranked
 from jaxde.numerics.sums import any_outside, scaled
 from jaxde.operators.adaptation import lehmer_mean
@@ -198,17 +198,14 @@ def test_rows_lead_a_batch_or_its_last_repeats(chosen, count, extra, led, plain)
 
 
 @pytest.mark.parametrize("chosen", LAYOUTS)
-def test_rows_close_up_and_winners_replace_their_parents(chosen):
+def test_winners_replace_their_parents(chosen):
     random, x = np.random.default_rng(0), np.arange(156.0).reshape(13, 12)
     x[3, :3] = np.nan, -0.0, np.inf
-    close, accept = jax.jit(closed_up), jax.jit(Population.accept)
+    accept = jax.jit(Population.accept)
     for case in range(20):
         stays = random.random(13) < case / 19
-        index = np.argsort(~stays, kind="stable").astype(np.int32)
         with layout.using(chosen):
-            closed = close(x, index, np.int32(stays.sum()))[: stays.sum()]
             accepted = accept(*(Population(a, Fitness(a[:, 0])) for a in (x[::-1], x)), stays).x
-        assert np.asarray(closed).tobytes() == x[stays].tobytes()
         assert np.asarray(accepted).tobytes() == np.where(stays[:, None], x, x[::-1]).tobytes()
 
 
