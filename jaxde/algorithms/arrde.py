@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde.algorithms.shrinking import Shrinking
 from jaxde.core.fitness import Fitness, Population
@@ -12,6 +12,7 @@ from jaxde.core.protocol import Batch, Context, Phase, Task
 from jaxde.core.types import Notes
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import put, rows, select, take
+from jaxde.numerics.sorting import argsort
 from jaxde.operators import binomial
 from jaxde.operators.adaptation import TERMINAL, Memory, draw_cr, draw_f, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
@@ -49,7 +50,7 @@ def _has_converged(state: State) -> Array:
         values = jnp.where(jnp.all(fitness.feasible | ~alive), values, fitness.violation)
     counted = alive & jnp.isfinite(values)
     mean = jnp.mean(values, where=counted)
-    return jnp.std(values / mean, where=counted) <= state.spread
+    return jnp.std((values - values[0]) / mean, where=counted) <= state.spread
 
 
 class ARRDE(Shrinking):
@@ -92,7 +93,7 @@ class ARRDE(Shrinking):
         """A Latin hypercube."""
         assert self.population is not None
         shape, space = (self.population, ctx.space.dim), ctx.space
-        cells = jnp.argsort(ctx.rng.uniform(shape), axis=0).astype(space.dtype)
+        cells = lax.map(argsort, ctx.rng.uniform(shape).T).T.astype(space.dtype)
         x = space.low + space.width * (cells + ctx.rng.uniform(shape)) / self.population
         return jnp.clip(x, space.low, space.high)
 

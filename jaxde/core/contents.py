@@ -165,10 +165,10 @@ def is_edited(stored: dict[str, str], now: dict[str, str]) -> bool:
 def patches() -> Parts:
     """The user's functions that have taken the place of our algorithms' own, as for an ablation."""
     modules = [module for name, module in [*sys.modules.items()] if name.startswith(OF_ALGORITHMS)]
-    classes = [a for module in modules for a in vars(module).values() if isinstance(a, type)]
+    classes: list[Any] = [a for m in modules for a in vars(m).values() if isinstance(a, type)]
     return {
         f"{owner.__name__}.{name}": a
-        for owner in (*modules, *classes)
+        for owner in classes + modules
         for name, a in vars(owner).items()
         if _is_users_function(a)
     }

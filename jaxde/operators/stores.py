@@ -10,6 +10,7 @@ from jaxde.core.fitness import Fitness, Population
 from jaxde.core.space import Space
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import put, rows, select, take
+from jaxde.numerics.sorting import argsort
 
 _INTERVALS = 32
 
@@ -22,7 +23,7 @@ class Ring(NamedTuple):
     """The newest items of a sequence."""
 
     items: Any
-    count: Array  # of all that were added
+    added: Array  # how many, in all
 
     @classmethod
     def empty(cls, like: Any, room: int) -> Self:
@@ -37,15 +38,15 @@ class Ring(NamedTuple):
     @property
     def size(self) -> Array:
         """The leading rows, which are in use."""
-        return jnp.minimum(self.count, self.room)
+        return jnp.minimum(self.added, self.room)
 
     def add(self, item: Any) -> Self:
         """With one more, in place of the oldest if it is full."""
-        return type(self)(put(self.items, self.count % self.room, item), self.count + 1)
+        return type(self)(put(self.items, self.added % self.room, item), self.added + 1)
 
     def newest(self, ages: Array) -> Any:
         """The items before which so many were added later."""
-        return take(self.items, (self.count - 1 - ages) % self.room)
+        return take(self.items, (self.added - 1 - ages) % self.room)
 
 
 class Pool(NamedTuple):
@@ -96,7 +97,8 @@ class Excluded(NamedTuple):
 
     def sample(self, shares: Array, space: Space) -> Array:
         """The points at these shares of what is left of each range, or of all if nothing is."""
-        starts, ends = jnp.sort(jnp.moveaxis(self.intervals.items, 1, 0), axis=1)
+        in_order = jax.vmap(lambda column: take(column, argsort(column)), 1, 1)
+        starts, ends = (in_order(self.intervals.items[:, side]) for side in (0, 1))
         # Sorted apart, the two kinds of end still enclose the same gaps.
         lows, highs = jnp.vstack([space.low, ends]), jnp.vstack([starts, space.high])
         reached = jnp.cumsum(jnp.maximum(highs - lows, 0), axis=0)
