@@ -127,7 +127,9 @@ def _polish(
         return {}
     if not callable(polish):
         method = "trust-constr" if evaluate.constraints else "L-BFGS-B"
-        polish = functools.partial(optimize.minimize, method=method)
+        # At its usual tolerance, trust-constr stops while its barrier still keeps it off a limit.
+        options = {"gtol": 1e-11} if evaluate.constraints else None
+        polish = functools.partial(optimize.minimize, method=method, options=options)
         if disp:
             print(f"Polishing solution with '{method}'")
 

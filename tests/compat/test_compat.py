@@ -23,9 +23,7 @@ PUBLIC = [
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.slow
-def test_scipys_own(name, monkeypatch, request):
-    if name == "test_L1" and np.lib.NumpyVersion(scipy.__version__) >= "1.18.0":
-        request.applymarker(pytest.mark.xfail(reason="its tolerance suits SciPy's own run"))
+def test_scipys_own(name, monkeypatch):
     monkeypatch.setattr(theirs, "differential_evolution", differential_evolution)
     np.random.seed(0)  # for those that pass no rng
     suite = SUITE()

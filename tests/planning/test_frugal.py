@@ -58,8 +58,9 @@ def test_an_active_constraint_and_an_equality():
 @pytest.mark.slow
 def test_neither_workers_nor_a_stop_nor_its_memory_change_the_run(tmp_path):
     whole = search()
-    with ThreadPoolExecutor(3) as pool:
-        assert_same(jaxde.minimize(jaxde.host(ellipsoid, workers=pool), CUBE, max_evals=400), whole)
+    with ThreadPoolExecutor(4) as pool:
+        shared = jaxde.minimize(jaxde.host(ellipsoid, workers=pool), CUBE, max_evals=400)
+    assert_same(shared, search(width=4))  # its batches fill the workers
     search(checkpoint=tmp_path / "a", callback=lambda so_far: so_far.nfev > 150)
     assert_same(search(checkpoint=tmp_path / "a"), whole)
     longer = search(checkpoint=tmp_path / "a", max_evals=1300)  # beyond the room in its table
