@@ -23,7 +23,8 @@ from jaxde.operators.survival import survive, trimmed
 FIRST, RESTART, REFINE = range(3)
 _SPREADS = 1e-8, 1e-4, 1e-6  # of the values, relative to their mean, at which each kind of run ends
 _LAST = 0.9  # of the budget, at which the last refine begins
-_SLOTS, _FRESH, _WIDTH = 6, (0.3, 0.8), 0.05
+_SLOTS, _FRESH, BOLD = 6, (0.3, 0.8), 0.9  # F and CR: at first, and in the last slot
+ELITE, WIDTH = 0.11, 0.05  # the share that may be pbest; and how far F and CR scatter
 _BANK = 16  # memories
 
 
@@ -122,10 +123,10 @@ class ARRDE(Shrinking):
         anywhere, own = rng.integers(n, _SLOTS), Fitness(rng.uniform(_SLOTS)).order()
         slot = jnp.where(state.size > _SLOTS, anywhere, take(own, rows(n) % _SLOTS))
         centre, mean = take(state.memory.slots, slot).T
-        F = jnp.minimum(draw_f(rng, n, centre, _WIDTH), jnp.where(t < 0.54, 0.7, 1))
+        F = jnp.minimum(draw_f(rng, n, centre, WIDTH), jnp.where(t < 0.54, 0.7, 1))
         least = jnp.where(t < 0.225, 0.7, jnp.where(t < 0.45, 0.6, 0))
-        CR = jnp.maximum(draw_cr(rng, n, mean, _WIDTH), least)
-        pbest = elite_ranks(rng, n, 0.11 * state.size)
+        CR = jnp.maximum(draw_cr(rng, n, mean, WIDTH), least)
+        pbest = elite_ranks(rng, n, ELITE * state.size)
         mutants = current_to_pbest(rng, x, state.archive, pbest, F, size=state.size)
         trials, shares = binomial(rng, x, mutants, CR), rng.uniform(x.shape)
         edge = jnp.clip(trials, space.lower, space.upper)
@@ -141,7 +142,7 @@ class ARRDE(Shrinking):
         archive = archive._replace(size=jnp.where(state.filling, 0, archive.size))
         means = jnp.stack([lehmer_mean(F, weights), lehmer_mean(CR, weights, TERMINAL)])
         slot = (state.memory.current() + means) / 2
-        slot = jnp.where(state.memory.position == _SLOTS - 1, 0.9, slot)
+        slot = jnp.where(state.memory.position == _SLOTS - 1, BOLD, slot)
         best = population[0]
         leads = (state.kind == FIRST) & (best.fitness < state.population.fitness[0])
         return state._replace(

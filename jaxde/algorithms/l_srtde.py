@@ -1,5 +1,6 @@
 """L-SRTDE: F and the elite follow the success rate."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,20 @@ class State(NamedTuple):
     fronts: Fronts
     memory: Memory
     size: Array
+
+
+def trials_of(state: AlgorithmState, choices: Sequence[Array], ctx: Context) -> Batch:
+    """Trials from ``Fronts.choose``. The notes are their targets, and the CR that they had."""
+    (target, pbest, r1, r2, F, CR), top, newest = choices, state.population.x, state.fronts.newest.x
+    x = take(newest, target)
+    mutants = towards(x, take(top, pbest), take(newest, r1), take(top, r2), F)
+    taken = binomial_mask(ctx.rng, x.shape, CR)
+    return Batch(jnp.where(taken, mutants, x), x, (target, [share_of(taken, x.dtype)]))
+
+
+def learned(memory: Memory, gains: Array, made: list[Array]) -> Array:
+    """The memory's next slot, from a generation's gains and each parameter's values in it."""
+    return (memory.current() + jnp.stack([lehmer_mean(a, scaled(gains), 1) for a in made])) / 2
 
 
 class LSRTDE(Shrinking):
@@ -73,18 +88,9 @@ class LSRTDE(Shrinking):
         return -(-(tried + 1) * PARTS // size) * size // PARTS - tried
 
     def ask(self, state: AlgorithmState, ctx: Context) -> Batch:
-        batch = self.trials(state, -(-len(state.population.x) // PARTS), ctx)
-        return batch._replace(size=self._count(state))
-
-    def trials(self, state: AlgorithmState, n: int, ctx: Context) -> Batch:
-        """``n`` trials. The notes are their targets, and what the memory learns from."""
-        rng, top, newest = ctx.rng, state.population.x, state.fronts.newest.x
-        (mean,) = state.memory.recall(rng, n)
-        target, pbest, r1, r2, F, CR = state.fronts.choose(rng, state.size, mean)
-        x = take(newest, target)
-        mutants = towards(x, take(top, pbest), take(newest, r1), take(top, r2), F)
-        taken = binomial_mask(rng, x.shape, CR)
-        return Batch(jnp.where(taken, mutants, x), x, (target, [share_of(taken, x.dtype)]))
+        (mean,) = state.memory.recall(ctx.rng, -(-len(state.population.x) // PARTS))
+        choices = state.fronts.choose(ctx.rng, state.size, mean, state.fronts.elite)
+        return trials_of(state, choices, ctx)._replace(size=self._count(state))
 
     def tell(
         self, state: AlgorithmState, trials: Population, notes: tuple, ctx: Context
@@ -97,12 +103,8 @@ class LSRTDE(Shrinking):
     ) -> AlgorithmState:
         size = jnp.maximum(4, jnp.floor(self.size_at(ctx.progress))).astype(jnp.int32)
         fronts, top, (gains, *made) = state.fronts.close(state.population, state.size, size)
-        return self.learn(state._replace(population=top, fronts=fronts, size=size), gains, made)
-
-    def learn(self, state: AlgorithmState, gains: Array, made: list[Array]) -> AlgorithmState:
-        """The state with its memory updated from a generation's successes."""
-        CR = (state.memory.current() + lehmer_mean(made[0], scaled(gains), 1)) / 2
-        return state._replace(memory=state.memory.record(CR, state.fronts.success_rate))
+        memory = state.memory.record(learned(state.memory, gains, made), fronts.success_rate)
+        return State(top, fronts, memory, size)
 
     def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         rate = state.fronts.success_rate

@@ -76,7 +76,8 @@ class RDEx(LSRTDE):
 
     def trials(self, state: State, n: int, ctx: Context) -> Batch:
         rng, top, newest = ctx.rng, state.population, state.fronts.newest
-        target, *plain = state.fronts.choose(rng, state.size, state.memory.recall(rng, n)[1])
+        mean = state.memory.recall(rng, n)[1]
+        target, *plain = state.fronts.choose(rng, state.size, mean, state.fronts.elite)
         ordered = rng.bernoulli(n, state.rho) & (ctx.progress >= 0.7)
         chosen = select(ordered, self._choose_ordered(state, target, ctx), plain)
         pbest, r1, r2, F, CR = barrier(chosen)

@@ -93,6 +93,7 @@ def make_job(
         bounded=domain.is_bounded,
         polish=options.polish,
         costly=costly and (earlier is None or earlier.planned),
+        probes=earlier is None or earlier.probes,
     )
     algorithm = choice.choose(algorithm, _with_variables(task, domain) if task.costly else task)
     members = algorithm.population or 1

@@ -45,6 +45,7 @@ class Task(NamedTuple):
     bounded: bool = True  # some limit may be finite
     polish: bool = False
     costly: bool = False  # so the search may spend time to save evaluations
+    probes: bool = True  # the default may; not in a checkpoint that began without a probe
     free: int = 0  # the variables that their bounds do not fix
     discrete: tuple[bool, ...] = ()  # of each variable, if the objective is costly
     unordered: tuple[bool, ...] = ()

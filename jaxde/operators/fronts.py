@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxde.core.fitness import Population
 from jaxde.core.types import Notes
@@ -82,12 +83,17 @@ class Fronts(NamedTuple):
         blank = jnp.zeros((n, 1 + notes), dtype)
         return cls(population, zero, jnp.full((), 0.5, dtype), rows(n), blank, zero, zero)
 
-    def choose(self, rng: Stream, size: Array, CR: Array) -> tuple[Array, ...]:
+    @property
+    def elite(self) -> Array:
+        """L-SRTDE's share of the members that may be pbest."""
+        return 0.7 * jnp.exp(-7 * self.success_rate)
+
+    def choose(self, rng: Stream, size: Array, CR: Array, elite: ArrayLike) -> tuple[Array, ...]:
         """L-SRTDE's target, pbest, r1, r2, F and CR, for a trial at each of these mean rates."""
         n, rate = len(CR), self.success_rate
         target = rng.integers(n, size)
-        elite = jnp.maximum(2, jnp.floor(0.7 * size * jnp.exp(-7 * rate))).astype(jnp.int32)
-        (pbest,) = distinct(rng, n, 1, elite, avoid=[target])
+        best = jnp.maximum(2, jnp.floor(size * elite)).astype(jnp.int32)
+        (pbest,) = distinct(rng, n, 1, best, avoid=[target])
 
         def by_rank(count: int) -> Array:  # weight exp(-3 rank / size): a wrapped exponential
             share = rng.exponential(count) / 3

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.algorithms.auto.probing import ProbingPortfolio
 from jaxde.core import contents
 from jaxde.core.protocol import describe
 from jaxde.core.types import Seed
@@ -44,6 +45,7 @@ class Decisions(NamedTuple):
     narrow: bool  # it ran with x64 off
     single: bool  # it searched in float32
     planned: bool  # the default took its way for small budgets
+    probes: bool  # the default began with a probe
     budgets: list[int]  # of evaluations and generations, from which sizes were chosen
     objectives: Any  # as in an `Origin`
     tolerance: float | None  # of equalities by default, if that is absolute
@@ -63,6 +65,7 @@ def decisions(path: Path) -> Decisions | None:
         header["narrow"],
         single,
         header["planned"],
+        header["probes"],
         header["budgets"],
         objectives,
         header["tolerance"],
@@ -202,6 +205,7 @@ class Checkpoint:
             "lineage": self._lineage,
             "narrow": self.job.max_evals.dtype == np.int32,
             "planned": is_planned(self.job.algorithm),
+            "probes": isinstance(self.job.algorithm, ProbingPortfolio),
             "budgets": self._budgets,
             "tolerance": self._tolerance,
             "workers": self.origin.workers,

@@ -20,6 +20,7 @@ def with_decisions(header: dict[str, Any]) -> dict[str, Any]:
         "narrow": settings["dtype"].endswith("int32"),
         "planned": "unordered=" in settings.get("algorithm", ""),
         "budgets": [int(settings[name]) for name in ("max_evals", "max_generations")],
+        "probes": False,
         "tolerance": 1e-4,
         "workers": 1,
         **header,
@@ -68,7 +69,7 @@ def _is_the_same_method(stored: str, method: Any) -> bool:
     return stored == describe(method)
 
 
-def _in_todays_form(arrays: dict[str, Any], job: Job, form: State) -> dict[str, Any]:
+def in_todays_form(arrays: dict[str, Any], job: Job, form: State) -> dict[str, Any]:
     """The counts, the best point and the history stay. What is new in a state starts at zero."""
     name, runs = job.algorithm.name, len(arrays["nfev"])
     kept = {k: a for k, a in arrays.items() if not k.startswith("algorithm.")}
@@ -111,7 +112,7 @@ def current(
             lineage["population"] = arrays["algorithm.de.population.x"].shape[1]
         if _is_the_same_method(settings.get("algorithm", ""), job.algorithm):
             settings["algorithm"] = describe(job.algorithm)
-            arrays = _in_todays_form(arrays, job, form)
+            arrays = in_todays_form(arrays, job, form)
         space, x0 = job.space, job.x0
         if x0 is not None:  # a point on a limit was rounded as the limit was
             old = domain.stored_space()
@@ -129,6 +130,6 @@ def current(
             lineage = lineage or {"format_version": 2, "population": members}
             settings["algorithm"], arrays = (
                 describe(job.algorithm),
-                _in_todays_form(arrays, job, form),
+                in_todays_form(arrays, job, form),
             )
     return {**header, "settings": settings, "lineage": lineage}, arrays

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.algorithms.auto import FEW
 from jaxde.api.call import solve
 from jaxde.api.jobs import EVALS_PER_VARIABLE
 from jaxde.api.options import Options
 from jaxde.api.setup import Setup, setup
 from jaxde.backend.settings import shielded
 from jaxde.core import contents
-from jaxde.core.capacity import MOST_DENSE
 from jaxde.core.modules import is_users
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
@@ -57,7 +57,7 @@ class Cell:
     @property
     def revision(self) -> int:
         """It rises when a release changes what this algorithm does on such a problem."""
-        return 2 if self.algorithm.name == "auto" and self.dim > MOST_DENSE else 1
+        return 2 if self.algorithm.name == "auto" and self.dim >= FEW else 1
 
     def settings(self) -> dict[str, Any]:
         """All that decides the outcome."""

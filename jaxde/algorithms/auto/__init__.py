@@ -1,9 +1,12 @@
 """The default algorithm: its parameters, and the sizes that follow from a job."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+from jaxde.algorithms.arrde import ARRDE
 from jaxde.algorithms.auto.portfolio import Portfolio
+from jaxde.algorithms.auto.probing import ProbingPortfolio
 from jaxde.algorithms.auto.schedule import (
     AXES,
     CLASSIC,
@@ -24,12 +27,14 @@ from jaxde.local.searches import Local
 # In each decade, the limit of a class of budgets and the one that stands for it. No limit is round.
 _CLASSES = (1.35, 1), (2.35, 2), (4.4, 3), (7.2, 5), (10, 10)
 _LONG = 80_000  # evaluations, from which steps in sequence cost more than narrow batches gain
-_SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for _FEW
+_SHORT = 2_000, 10_000  # below which eight rows do better than sixteen; the second for FEW
 _RICH = 50, 400  # evaluations a variable, from each of which batches above 200 variables double
 _MANY = 20  # variables, from which a long run's batches are twice as wide
-_FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compiling that
+FEW = 6  # below this the classic DE does L-SRTDE's work too, which saves compiling that
 _EVALS_A_MEMBER = 700  # L-SRTDE's authors give each member 500
-_MATURE = 5_000  # evaluations a variable, with fewer of which DE does not converge
+_MATURE = 5_000  # evaluations a variable, with fewer of which L-SRTDE does not converge
+_POOR = 60  # and with fewer of which the opening would leave it nothing
+_MEMBERS_A_SQUARE, _FEWEST_SQUARES, _MOST_SQUARES = 10, 4, 24  # for the probe
 _LARGE_GENERATIONS = 40  # for each variable, that the budget would give the large strategy
 _DESCENTS = 3  # descents in a wide batch. With their gradients they cost about `descent_share`
 
@@ -50,13 +55,14 @@ class Auto(Algorithm):
     - Descents (BFGS, or SQP with constraints), from the best point, near it, and from random ones.
     - An evolution strategy with a small population, for narrow valleys.
     - The same with a large one, for a trend beneath many local minima.
-    - L-SRTDE, a DE for hard problems of many variables.
+    - L-SRTDE, a DE for hard problems of many variables; on a short budget with ARRDE's settings.
     - The classic DE/rand/1/exp, for chained variables and integers.
     - A search along the axes, if the variables turn out not to interact.
 
-    Each batch goes to the search that is furthest behind its share of the budget. The shares are
-    starting points: that of a search which leads is raised, and L-SRTDE's grows with the number of
-    variables. A share of 0 turns a search off.
+    It first probes the objective. If that has kinks, and most variables do not interact, L-SRTDE
+    gets nearly all of the budget. Otherwise each batch goes to the search that is furthest behind
+    its share. The shares are starting points: that of a search which leads is raised, and
+    L-SRTDE's grows with the budget and the number of variables. A share of 0 turns a search off.
 
     Args:
         descent_share: the descents' share, from 0 to 1.
@@ -97,12 +103,35 @@ class Auto(Algorithm):
             rich = sum(evals >= each * task.dim for each in _RICH)
             return 16 if evals < _SHORT[0] else 64 << rich
         if evals < _LONG:
-            return 8 if evals < _SHORT[task.dim < _FEW] or task.dim <= 3 else 16
+            return 8 if evals < _SHORT[task.dim < FEW] or task.dim <= 3 else 16
         return 32 if task.dim < _MANY else 64
 
+    def _may_probe(self, task: Task) -> bool:
+        """Whether the job is one whose budget might be committed to the DE."""
+        plain = not (task.constrained or task.noisy) and self._width(task) <= USUAL_WIDTH
+        roomy = FEW <= task.dim <= MOST_DENSE and _planned(task) >= _POOR * task.dim
+        return task.probes and plain and roomy
+
     def default_population(self, task: Task) -> int:
-        most = min(20 * task.dim + 100, 1000) * (task.dim >= _FEW)
-        return max(self._width(task), min(_planned(task) // _EVALS_A_MEMBER, most))
+        evals, most = _planned(task), min(20 * task.dim + 100, 1000) * (task.dim >= FEW)
+        members = min(evals // _EVALS_A_MEMBER, most)
+        if self._may_probe(task) and evals < _MATURE * task.dim:
+            many = ARRDE().default_population(task._replace(max_evals=evals))
+            members = many if many >= _MEMBERS_A_SQUARE * _FEWEST_SQUARES else members
+        return max(self._width(task), members)
+
+    def _kind(self, task: Task, population: int) -> Callable[..., Portfolio]:
+        if task.dim > MOST_DENSE:
+            full = bool(task.width) or task.workers > 1
+            anchored = task.starts == 1
+            return functools.partial(
+                WidePortfolio, anchored=anchored, bounded=task.bounded, full=full
+            )
+        squares = min(population // _MEMBERS_A_SQUARE, _MOST_SQUARES)
+        if squares < _FEWEST_SQUARES or not self._may_probe(task):
+            return Portfolio
+        gentle = _planned(task) < _MATURE * task.dim
+        return functools.partial(ProbingPortfolio, squares=squares, gentle=gentle)
 
     def prepare(self, task: Task) -> Any:
         evals, width, modest = _planned(task), self._width(task), task.dim <= MOST_DENSE
@@ -118,7 +147,7 @@ class Auto(Algorithm):
         possible = {
             DESCENT: (modest or task.differentiable) and not task.noisy,
             SMALL: True,
-            DE: task.dim >= _FEW,
+            DE: task.dim >= FEW,
             LARGE: modest and (bool(self.large_size) or 7 * large >= 3 * width),
             AXES: task.dim > 1 and not task.noisy,
             CLASSIC: True,
@@ -128,14 +157,9 @@ class Auto(Algorithm):
         maturity = min(1.0, _evals(task) / (_MATURE * task.dim)) * min(
             1.0, USUAL_WIDTH / (task.width or 1)
         )
-        wide = functools.partial(
-            WidePortfolio,
-            anchored=task.starts == 1,
-            bounded=task.bounded,
-            full=bool(task.width) or task.workers > 1,
-        )
-        return (Portfolio if modest else wide)(
-            population=self.population or self.default_population(task),
+        population = self.population or self.default_population(task)
+        return self._kind(task, population)(
+            population=population,
             shares=Shares(*shares, maturity=maturity),
             batches=float(max(1 if self.large_size else 2, round(large / width))),
             width=width,

@@ -26,6 +26,17 @@ _PATIENCE = 300  # changes of each variable, which find a basin that fills a 200
 _EXTRA = 2  # rows: the base, and the double change
 
 
+def adds_up(values: Array, tolerance: float) -> tuple[Array, Array]:
+    """Whether two changes add up, and whether they are large enough to tell.
+
+    The values are those with no change, with both, and with each.
+    """
+    base, (both, one, other) = values[0], values[1:] - values[:1]
+    lesser = jnp.minimum(jnp.abs(one), jnp.abs(other))
+    rounding = 10 * jnp.finfo(base.dtype).eps * (jnp.abs(base) + jnp.abs(both))
+    return jnp.abs(both - one - other) <= tolerance * lesser + rounding, lesser > 100 * rounding
+
+
 class Axes(NamedTuple):
     base: Array
     foretold: Array  # its value, if gains add up
@@ -79,12 +90,7 @@ class Axes(NamedTuple):
         winner = barrier(jnp.where((table == top[:, None]) & (own < n), own, 0).max(axis=1))
         base = jnp.where(top > 0, take(trials.x.ravel(), winner * dim + rows(dim)), first.x)
         value = first.fitness.value
-        both, a, b = trials.fitness.value[1:4] - value
-        lesser, rounding = (
-            jnp.minimum(jnp.abs(a), jnp.abs(b)),
-            10 * jnp.finfo(value.dtype).eps * (jnp.abs(value) + jnp.abs(both)),
-        )
-        added = (jnp.abs(both - a - b) <= _ADDITIVE * lesser + rounding) | (dim == 1)
+        added, telling = adds_up(trials.fitness.value[:4], _ADDITIVE)
         moved = jnp.any(jnp.abs(base - first.x) > 0.01 * ctx.space.width)
         return type(self)(
             base,
@@ -92,9 +98,7 @@ class Axes(NamedTuple):
             self.tried + np.uint32(n - _EXTRA),
             self.origin,
             jnp.where(moved, 0, self.fruitless + n),
-            jnp.where(
-                lesser > 100 * rounding, (self.additive + added.astype(a.dtype)) / 2, self.additive
-            ),
+            jnp.where(telling, (self.additive + added.astype(value.dtype)) / 2, self.additive),
         )
 
 

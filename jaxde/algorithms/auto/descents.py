@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.auto.schedule import ACCOUNTS, CLASSIC, DESCENT, Claims
+from jaxde.algorithms.auto.schedule import ACCOUNTS, CLASSIC, DESCENT, ENDING, Claims
 from jaxde.algorithms.auto.search import Search, State, Turn
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context
@@ -20,7 +20,6 @@ from jaxde.operators.magnitude import natural_scale, sample_by_magnitude
 _HOP, _HOPS = 0.5, 0.25  # the longest hop, and their share. Hops find the next basin of a funnel
 _OPENING = 0.65  # of the budget, for which the first descent may have the batches to itself
 _VALLEY = 10  # lines for each variable. A descent in an ordinary basin needs fewer
-_ENDING = 0.98  # from here on, polishing the best point comes first
 # A descent gives up once a line gains less than this share of its lag behind the best point.
 _HASTE, _COSTLY_HASTE = 0.001, 0.03
 
@@ -59,10 +58,15 @@ class DescentSearch(Search):
             led = due & (turn.leader < local.rows) & (ctx.best.fitness < turn.before)
             polished = select(led, ctx.best.fitness, polished)
         ended = due & ~descents.going
+        findings, going = state.findings, ~ended[0] & (ctx.progress < _OPENING)
+        if findings is not None:
+            watched, going = findings.watched(descents.gradient[0], going, ctx)
+            findings = select(state.opening, watched, findings)
         return state._replace(
             descents=descents,
+            findings=findings,
             polished=polished,
-            opening=state.opening & ~ended[0] & (ctx.progress < _OPENING),
+            opening=state.opening & going,
             runs=state.runs + jnp.where(ACCOUNTS == DESCENT, ended.sum(dtype=state.runs.dtype), 0),
         )
 
@@ -72,7 +76,7 @@ class DescentSearch(Search):
 
     def scheduled(self, state: State, ctx: Context) -> State:
         """Take the next batch if a descent cannot wait, and join it if they are behind."""
-        plan, ending = self.plan, ctx.progress > _ENDING
+        plan, ending = self.plan, ctx.progress > ENDING
         if ctx.tol is not None:
             ending |= state.settled
         urgent = ending & self.is_unfinished(state, ctx)

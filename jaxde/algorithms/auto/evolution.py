@@ -1,23 +1,22 @@
 """L-SRTDE in batches of one width. It shrinks by its own share of the budget, and may restart."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.algorithms.auto.schedule import DE
+from jaxde.algorithms.arrde import BOLD, ELITE, WIDTH
+from jaxde.algorithms.auto.schedule import DE, ENDING
 from jaxde.algorithms.auto.search import Search, State, Turn
-from jaxde.algorithms.l_srtde import LSRTDE
+from jaxde.algorithms.l_srtde import learned, trials_of
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
-from jaxde.core.types import Notes
 from jaxde.numerics.control import when
 from jaxde.numerics.rows import rows, select, take
-from jaxde.operators.adaptation import Memory
+from jaxde.operators.adaptation import Memory, draw_f
 from jaxde.operators.fronts import Fronts
 
-_METHOD = LSRTDE()
-_AHEAD = 0.7  # of the budget that is left, it plans for this much: shrinking cannot be undone
+_SLOTS = 5
 _HASTE = 1e-3  # it starts again once its values span this little of its lag behind the best
 
 
@@ -31,36 +30,63 @@ class Evolution(NamedTuple):
     spent: Array  # of the budget, in this run
     filling: Array  # the first generation of a new run is drawn at random
 
-    @classmethod
-    def start(cls, population: Population, ctx: Context) -> Self:
-        """Begin with these members, which the first generation will sort."""
+
+class EvolutionSearch(Search):
+    field, accounts = "evolution", (DE,)
+
+    _fresh: tuple[float, ...] = (1.0,)  # a slot of the memory: CR
+    _ahead = 0.7  # of the budget that is left, it plans for this much: shrinking cannot be undone
+    _members = 1.0  # and for this share of the first population. Once committed, for all of both
+
+    def start(self, population: Population, ctx: Context) -> Evolution:
+        """With these members, which the first generation will sort."""
         zero, n = jnp.zeros((), ctx.space.dtype), jnp.int32(len(population.x))
-        memory = Memory.filled(_METHOD.H, (1.0,), zero.dtype)
-        return cls(population, Fronts.of(population, 1), memory, n, zero, jnp.array(False))
+        fronts = Fronts.of(population, len(self._fresh))
+        memory = Memory.filled(_SLOTS, self._fresh, zero.dtype)
+        return Evolution(population, fronts, memory, n, zero, jnp.array(False))
 
-    def ask(self, n: int, ctx: Context) -> Batch:
-        """``n`` trials."""
-        return _METHOD.trials(self, n, ctx)
+    def propose(self, state: State, ctx: Context) -> Batch:
+        de = state.evolution
+        (mean,) = de.memory.recall(ctx.rng, self.plan.width)
+        return trials_of(de, de.fronts.choose(ctx.rng, de.size, mean, de.fronts.elite), ctx)
 
-    def tell(self, turn: Turn, notes: Notes, ctx: Context) -> Self:
-        """Its trials stay in their rows of the batch. The notes move, which costs less."""
-        n, trials = len(notes[0]), turn.trials
-        target, made = take(notes, jnp.clip(rows(len(trials.x)) - turn.offset, 0, n - 1))
-        # While it fills, the ring's last row is still the worst possible.
-        target = jnp.where(self.filling, self.size - 1, target)
-        count = jnp.minimum(n, self.size - jnp.where(self.filling, self.fronts.tried, -n))
-        fronts = self.fronts.admit(trials, target, made, count, self.size, turn.offset)
-        due = fronts.tried + jnp.where(self.filling, 0, n // 2) >= self.size
-        told = self._replace(fronts=fronts, spent=self.spent + turn.cost)
-        return when(due, lambda told: told._closed(n, ctx), told)
+    def blank_notes(self, ctx: Context) -> object:
+        n = self.plan.width
+        return rows(n), [jnp.full(n, a, ctx.space.dtype) for a in self._fresh]
 
-    def _closed(self, n: int, ctx: Context) -> Self:
-        first = len(self.population.x)
-        last = min(first, max(4, n // 2))  # fewer members would be overwritten within one batch
-        planned = first + (last - first) * self.spent / (self.spent + _AHEAD * (1 - ctx.progress))
-        size = jnp.clip(planned.astype(jnp.int32), last, self.size)
-        fronts, top, (gains, *made) = self.fronts.close(self.population, self.size, size)
-        closed = _METHOD.learn(self._replace(population=top, fronts=fronts, size=size), gains, made)
+    def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
+        def tell(de: Evolution) -> Evolution:
+            """Its trials stay in their rows of the batch. The notes move, which costs less."""
+            n, trials = self.plan.width, turn.trials
+            own = jnp.clip(rows(len(trials.x)) - turn.offset, 0, n - 1)
+            target, made = take(turn.notes[self.field], own)
+            # While it fills, the ring's last row is still the worst possible.
+            target = jnp.where(de.filling, de.size - 1, target)
+            count = jnp.minimum(n, de.size - jnp.where(de.filling, de.fronts.tried, -n))
+            fronts = de.fronts.admit(trials, target, made, count, de.size, turn.offset)
+            due = fronts.tried + jnp.where(de.filling, 0, n // 2) >= de.size
+            told = de._replace(fronts=fronts, spent=de.spent + turn.cost)
+            return when(due, lambda told: self._closed(told, state.committed, ctx), told)
+
+        return state._replace(evolution=when(state.search == DE, tell, state.evolution))
+
+    def _next_size(self, de: Evolution, committed: Array | bool, ctx: Context) -> Array:
+        """It falls in a straight line, over the budget that this run can expect."""
+        most, end = len(de.population.x), jnp.maximum(ENDING - ctx.progress, 0)
+        last = min(most, max(4, self.plan.width // 2))  # fewer would be overwritten in one batch
+        first = jnp.where(committed, most, self._members * most)
+        left = jnp.where(committed, end, self._ahead * (1 - ctx.progress))
+        planned = last + (first - last) * left / (left + de.spent)
+        return jnp.clip(planned.astype(jnp.int32), last, de.size)
+
+    def _learned(self, memory: Memory, gains: Array, made: list[Array]) -> Array:
+        return learned(memory, gains, made)
+
+    def _closed(self, de: Evolution, committed: Array | bool, ctx: Context) -> Evolution:
+        size = self._next_size(de, committed, ctx)
+        fronts, top, (gains, *made) = de.fronts.close(de.population, de.size, size)
+        memory = de.memory.record(self._learned(de.memory, gains, made), fronts.success_rate)
+        closed = de._replace(population=top, fronts=fronts, memory=memory, size=size)
         if ctx.tol is None:
             leader, rear = top.fitness[0], top.fitness[size - 1]
             spread, lag = rear.gain(leader), leader.gain(ctx.best.fitness)
@@ -78,24 +104,26 @@ class Evolution(NamedTuple):
         )
         return select(done, blank, closed)._replace(filling=done)
 
-
-class EvolutionSearch(Search):
-    field, accounts = "evolution", (DE,)
-
-    def start(self, population: Population, ctx: Context) -> Evolution:
-        return Evolution.start(population, ctx)
-
-    def propose(self, state: State, ctx: Context) -> Batch:
-        return state.evolution.ask(self.plan.width, ctx)
-
-    def blank_notes(self, ctx: Context) -> object:
-        return rows(self.plan.width), [jnp.zeros(self.plan.width, ctx.space.dtype)]
-
-    def absorb(self, state: State, turn: Turn, ctx: Context) -> State:
-        def tell(de: Evolution) -> Evolution:
-            return de.tell(turn, turn.notes[self.field], ctx)
-
-        return state._replace(evolution=when(state.search == DE, tell, state.evolution))
-
     def has_settled(self, state: State) -> Array:
         return state.evolution.filling
+
+
+class GentleSearch(EvolutionSearch):
+    """For short budgets: L-SRTDE's ring, with ARRDE's small elite and its memory of F.
+
+    L-SRTDE's own rule spends most of such a budget before it closes in.
+    """
+
+    _fresh, _ahead, _members = (1.0, 0.5), 0.5, 0.5
+
+    def propose(self, state: State, ctx: Context) -> Batch:
+        de, n = state.evolution, self.plan.width
+        mean, centre = de.memory.recall(ctx.rng, n)
+        *members, _, CR = de.fronts.choose(ctx.rng, de.size, mean, ELITE)
+        F = draw_f(ctx.rng, n, centre, WIDTH)
+        batch = trials_of(de, [*members, F, CR], ctx)
+        target, made = batch.notes
+        return batch._replace(notes=(target, [*made, F]))
+
+    def _learned(self, memory: Memory, gains: Array, made: list[Array]) -> Array:
+        return jnp.where(memory.position == _SLOTS - 1, BOLD, learned(memory, gains, made))

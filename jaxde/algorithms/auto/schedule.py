@@ -26,6 +26,7 @@ _FACTORS = {
 ACCOUNTS = np.arange(len(_FACTORS), dtype=np.int32)
 RIVALS = np.isin(ACCOUNTS, (DE, LARGE, CLASSIC))
 USUAL_WIDTH = 64  # rows, the most that the shares were chosen for
+ENDING = 0.98  # of the budget, from which polishing the best point comes first
 _CONSTRAINED = 2  # for the descents: nothing else converges as fast on active constraints
 _INTEGERS = {AXES: 10, CLASSIC: 12}  # descents and strategies are blind between whole numbers
 _FOR_TOL = 5  # for the DE whose convergence `tol` waits for

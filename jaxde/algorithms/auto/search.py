@@ -32,6 +32,13 @@ class State(NamedTuple):
     records: Fitness  # and the best values
     polished: Fitness  # the best point, as a descent last began there or led to it
     clock: Array  # the progress after the last batch
+    findings: Any = None  # of the probe, if there is one
+
+    @property
+    def committed(self) -> Array | bool:
+        """Whether the DE has the budget to itself, as it may until it has converged."""
+        found = self.findings
+        return found is not None and found.loose & found.rough & ~self.settled
 
 
 class Turn(NamedTuple):
