@@ -1,5 +1,6 @@
 """What every search begins with: from a function, bounds and options to a job and an evaluator."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,8 @@ from jaxde.storage.checkpoint import Decisions, Origin
 from jaxde.variables.bounds import Domain
 from jaxde.variables.start import domain_around
 
+_FEW_EVALS, _FEW_VARIABLES, _MUCH_WORK = 200, 8, 30_000  # the last in operations a point
+
 
 class Setup(NamedTuple):
     """A call that is ready to run."""
@@ -49,6 +52,18 @@ def is_traceable(fun: Callable[..., Any], domain: Domain) -> bool:
         return tracer.repeatable("objective", fun, ())[1]
     except Exception:  # if the fault is not JAX's, it shows again on the first call
         return False
+
+
+def _is_worth_planning(evaluator: Evaluator, options: Options, dim: int, given: object) -> bool:
+    """Whether a JAX objective is so costly, and gets so few evaluations, that NumPy may plan them.
+
+    The planner takes a millisecond a point and uses no gradient, which many variables need.
+    """
+    if evaluator.fun is None or (options.max_evals or math.inf) > _FEW_EVALS:
+        return False
+    is_costly = evaluator.fun.program.work >= _MUCH_WORK * evaluator.fun.points
+    needs_gradient = dim > _FEW_VARIABLES and evaluator.differentiable()
+    return is_costly and not needs_gradient and not is_transformed(given)
 
 
 def setup(
@@ -97,12 +112,14 @@ def setup(
         return evaluator.replace(fast_math=options.fast_math)
 
     def job_for(evaluator: Evaluator) -> Job:
+        given = domain, evaluator, seed, options.algorithm, options.target, wanted
+        is_worth_it = _is_worth_planning(evaluator, options, domain.space.dim, given)
         debug_nans = settings.debug_nans and bool(evaluator.programs)
         return make_job(
             options,
             domain,
             evaluator,
-            costly=isinstance(fun, Host),
+            costly=isinstance(fun, Host) or is_worth_it,
             workers=workers,
             earlier=earlier,
             debug_nans=debug_nans,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxde.core import capacity
 from jaxde.core.result import Result, Status
 from jaxde.runtime import threads
-from jaxde.runtime.placement import room
+from jaxde.runtime.placement import is_stepped, room
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.runner import Group, Runner
 from jaxde.runtime.watch import Watch
@@ -21,7 +21,8 @@ _SHORTEST_CALL = 0.002  # seconds; below this the call itself takes a noticeable
 
 
 def _thread_count(runner: Runner, runs: int) -> int:
-    if runner.evaluator.on_host or runner.evaluator.sequential or runner.placement.stacked:
+    in_turn = is_stepped(runner.job, runner.evaluator) or runner.evaluator.sequential
+    if in_turn or runner.placement.stacked:
         return 1
     count = min(
         capacity.cores() + 1, runs
@@ -41,7 +42,7 @@ class Driver:
         self.quota = 1.0 if is_watched else runner.quota
         # A host's batch may take any time, so whatever waits for its turn gets one after each.
         is_awaited = is_watched or runner.job.debug_nans or len(runs) > 1
-        self.batchwise = runner.evaluator.on_host and is_awaited
+        self.batchwise = is_stepped(runner.job, runner.evaluator) and is_awaited
         self.deadline = math.inf
         self.stopped = Status.RUNNING
         self.finished: list[Result] = []

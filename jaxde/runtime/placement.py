@@ -7,6 +7,7 @@ from jaxde.core import capacity
 from jaxde.core.types import Seed
 from jaxde.engine.job import Job
 from jaxde.evaluate.evaluator import Evaluator
+from jaxde.planning.frugal import is_planned
 from jaxde.runtime.compiled import CompiledRunner
 from jaxde.runtime.log import Log
 from jaxde.runtime.runner import Runner
@@ -30,9 +31,14 @@ def _is_worth_sharing(job: Job, evaluator: Evaluator, on_cpu: bool) -> bool:
     return work * rows >= _WORTH_SHARING["cpu" if on_cpu else "accelerator"]
 
 
+def is_stepped(job: Job, evaluator: Evaluator) -> bool:
+    """Whether Python is needed between batches: for a host function, or for the planner."""
+    return evaluator.on_host or is_planned(job.algorithm)
+
+
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
     """The placement of so many runs in this process."""
-    devices, in_turn = local_devices(), evaluator.on_host or evaluator.sequential
+    devices, in_turn = local_devices(), is_stepped(job, evaluator) or evaluator.sequential
     on_cpu = batching != "vmap" and devices[0].platform == "cpu"
     if evaluator.fun is None and evaluator.is_self_contained:
         return Placement((inline.cpu(),))
@@ -70,7 +76,7 @@ def make_runner(
 ) -> Runner:
     """A runner whose calls fit in the free memory, with fewer runs side by side if need be."""
     placement = choose(job, evaluator, runs, batching)
-    if evaluator.on_host:
+    if is_stepped(job, evaluator):
         return _require_room(SteppedRunner(job, evaluator, seed, placement, log))
     while True:
         runner = CompiledRunner(job, evaluator, seed, placement)

@@ -31,7 +31,7 @@ class _Waiting(NamedTuple):
 
 
 class SteppedRunner(Runner):
-    """For host functions, one run at a time. ``compat`` calls ``ask`` and ``tell`` itself."""
+    """One run at a time, for host functions and the planner. ``compat`` asks and tells itself."""
 
     def __init__(
         self,
@@ -62,21 +62,24 @@ class SteppedRunner(Runner):
 
     def advance(self, group: Group, quota: float, deadline: float = math.inf) -> None:
         hosted, until = self.evaluator.hosted, group.nfev + quota
-        assert hosted is not None
         while True:
             if self._planned is not None:
                 self._plan(group, self._planned)
             if not len(x := self.ask(group)):
                 group.progress = 1.0
                 return
-            answer = hosted.evaluate(x, deadline, keep_partial=True)
+            if hosted is None:  # the step itself evaluates
+                answer = Answer(np.zeros(len(x), x.dtype))
+            else:
+                answer = hosted.evaluate(x, deadline, keep_partial=True)
             if self._log is not None:
                 self._log.note(group.runs[0], x, answer)
             cut = len(answer.value) < len(x) or any(each.was_cut for each in self._simulations)
             self.tell(group, answer, cut)
             if self._extras is not None:
                 self._extras.note(group.runs[0], self._reportable(group))
-            self._simulations[0].raise_any_interrupt()
+            for simulation in self._simulations[:1]:
+                simulation.raise_any_interrupt()
             if cut or group.nfev >= until or group.progress >= 1:
                 return
 
