@@ -97,11 +97,12 @@ OTHER_CHECKPOINTS = {
 }
 
 # Flax saved the state of each of these solvers after five steps on `rastrigin`.
-SOLVERS = "auto", "jde", "l-shade", "cma-es"
+SOLVERS = "auto", "auto-8-variables", "jde", "l-shade", "cma-es"
 
 
 def solver(name):
-    return jaxde.Solver(name, WIDE * 2, max_evals=3000)
+    name, more, _ = name.partition("-8-variables")
+    return jaxde.Solver(name, WIDE * (4 if more else 2), max_evals=3000)
 
 
 RECIPE = {

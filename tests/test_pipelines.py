@@ -266,7 +266,10 @@ def test_a_state_is_saved_by_flax_and_by_orbax(name, tmp_path):
         saver.save(tmp_path / "a", state)
         saver.wait_until_finished()
         restored = [saver.restore(tmp_path / "a", solver.init(1))]
-    restored.append(serialization.from_bytes(solver.init(1), serialization.to_bytes(state)))
+        restored.append(solver.restore(saver.restore(tmp_path / "a")))
+    data = serialization.to_bytes(state)
+    restored.append(serialization.from_bytes(solver.init(1), data))
+    restored.append(solver.restore(serialization.msgpack_restore(data)))
     for other in restored:
         assert_same(solver.step(other, distance), solver.step(state, distance))
 

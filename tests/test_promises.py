@@ -101,13 +101,26 @@ def test_a_solvers_state_that_flax_saved_goes_on(name):
 
     data, solver = (STORED / f"solver-{name}-3.msgpack").read_bytes(), released.solver(name)
     saved = serialization.msgpack_restore(data)
-    state = serialization.from_bytes(solver.init(1), data)
+    state = solver.restore(saved)
+    if "auto" not in name:  # the default's state may gain fields
+        assert_same(serialization.from_bytes(solver.init(1), data), state)
     before = solver.result(state)
     assert before.nfev == saved["nfev"] > 0 and before.fun == saved["best"]["fitness"]["value"]
     assert before.fun == pytest.approx(released.plain(np.asarray(before.x)))
     while not solver.done(state):
         state = solver.step(state, released.rastrigin)
     assert solver.result(state).nfev == 3000 and solver.result(state).fun < before.fun
+
+
+@pytest.mark.slow
+def test_released_states_along_an_axis_are_restored_each_as_alone():
+    from flax import serialization
+
+    name = "auto-8-variables"
+    saved = serialization.msgpack_restore((STORED / f"solver-{name}-3.msgpack").read_bytes())
+    restore = released.solver(name).restore
+    both = restore(jax.tree.map(lambda a: np.stack([a, a]), saved))
+    assert_same(jax.tree.map(lambda a: a[1], both), restore(saved))
 
 
 def test_a_released_campaign_opens_whole(tmp_path):

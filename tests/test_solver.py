@@ -60,3 +60,13 @@ def test_a_function_with_aux_takes_the_same_steps(form):
     assert paired.result(paired.step(paired.init(), pair)).fun == plain.result(expected).fun
     with pytest.raises(TypeError, match="has_aux=True"):
         plain.step(plain.init(), pair)
+
+
+def test_restore_refuses_what_this_solver_did_not_save(state):
+    from flax import serialization
+
+    saved = serialization.to_state_dict(state)
+    with pytest.raises(ValueError, match="another Solver"):
+        jaxde.Solver("jde", [(-5, 5)] * 7).restore(saved)
+    with pytest.raises(ValueError, match="with no target"):
+        jaxde.Solver("jde", BOX).restore({"state": saved})

@@ -29,6 +29,7 @@ from jaxde.evaluate.host.simulation import Simulation
 from jaxde.evaluate.objective_set import ObjectiveSet
 from jaxde.evaluate.ticket import Ticket
 from jaxde.evaluate.traced.tracer import Form
+from jaxde.storage.restoring import restored
 from jaxde.variables.start import domain_around
 
 
@@ -183,6 +184,16 @@ class Solver:
         with shielded() as theirs:
             self._checked(state)
             return self._handed_out(transitions.refreshed(self._job, state), theirs)
+
+    def restore(self, saved: PyTree) -> State:
+        """The state from what Flax or Orbax read without a target, even from an earlier release.
+
+        The solver must have the options of the one that saved it.
+        """
+        with shielded() as theirs:
+            state = restored(self._job, saved)
+            self._checked(state)
+            return self._handed_out(state, theirs)
 
     def done(self, state: State) -> Array:
         """Whether the run has ended."""

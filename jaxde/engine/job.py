@@ -78,10 +78,15 @@ class State(NamedTuple):
     suspect: Array | None = None  # under `jax.debug_nans`: a point that gave NaN, or NaNs
 
 
+def by_name(tree: object) -> dict[str, Any]:
+    """The leaves of a tree, under their paths with dots."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
+
+
 def named(state: State) -> dict[str, Any]:
     """The arrays of a state, under the names that a checkpoint gives them."""
-    leaves = jax.tree.leaves_with_path(state._replace(suspect=None))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
+    return by_name(state._replace(suspect=None))
 
 
 def progress(job: Job, state: State) -> Array:

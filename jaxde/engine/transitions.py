@@ -75,6 +75,12 @@ def step(
 
 
 @_compiled
+def asked_again(job: Job, state: State) -> State:
+    """Waiting for the batch that its algorithm asks for."""
+    return state._replace(asked=exchange.ask(job, len(ticket_of(state).x), state))
+
+
+@_compiled
 def refreshed(job: Job, state: State) -> State:
     """With no values, and waiting for its members."""
     n, height = job.algorithm.population, len(ticket_of(state).x)
