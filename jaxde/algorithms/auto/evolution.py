@@ -17,6 +17,7 @@ from jaxde.operators.adaptation import Memory, draw_f
 from jaxde.operators.fronts import Fronts
 
 _SLOTS = 5
+_SHRINK = 0.9  # it shrinks to this share or less, since each time moves all of its rows
 _HASTE = 1e-3  # it starts again once its values span this little of its lag behind the best
 
 
@@ -64,20 +65,21 @@ class EvolutionSearch(Search):
             target = jnp.where(de.filling, de.size - 1, target)
             count = jnp.minimum(n, de.size - jnp.where(de.filling, de.fronts.tried, -n))
             fronts = de.fronts.admit(trials, target, made, count, de.size, turn.offset)
-            due = fronts.tried + jnp.where(de.filling, 0, n // 2) >= de.size
+            due = fronts.tried >= de.size
             told = de._replace(fronts=fronts, spent=de.spent + turn.cost)
             return when(due, lambda told: self._closed(told, state.committed, ctx), told)
 
         return state._replace(evolution=when(state.search == DE, tell, state.evolution))
 
     def _next_size(self, de: Evolution, committed: Array | bool, ctx: Context) -> Array:
-        """It falls in a straight line, over the budget that this run can expect."""
+        """It falls along a straight line, over the budget that this run can expect."""
         most, end = len(de.population.x), jnp.maximum(ENDING - ctx.progress, 0)
         last = min(most, max(4, self.plan.width // 2))  # fewer would be overwritten in one batch
         first = jnp.where(committed, most, self._members * most)
         left = jnp.where(committed, end, self._ahead * (1 - ctx.progress))
         planned = last + (first - last) * left / (left + de.spent)
-        return jnp.clip(planned.astype(jnp.int32), last, de.size)
+        size = jnp.maximum(planned.astype(jnp.int32), last)
+        return jnp.where(size > _SHRINK * de.size, de.size, size)
 
     def _learned(self, memory: Memory, gains: Array, made: list[Array]) -> Array:
         return learned(memory, gains, made)
