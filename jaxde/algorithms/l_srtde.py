@@ -88,9 +88,13 @@ class LSRTDE(Shrinking):
         return -(-(tried + 1) * PARTS // size) * size // PARTS - tried
 
     def ask(self, state: AlgorithmState, ctx: Context) -> Batch:
-        (mean,) = state.memory.recall(ctx.rng, -(-len(state.population.x) // PARTS))
-        choices = state.fronts.choose(ctx.rng, state.size, mean, state.fronts.elite)
-        return trials_of(state, choices, ctx)._replace(size=self._count(state))
+        batch = self.trials(state, -(-len(state.population.x) // PARTS), ctx)
+        return batch._replace(size=self._count(state))
+
+    def trials(self, state: AlgorithmState, n: int, ctx: Context) -> Batch:
+        """``n`` trials. The notes are their targets, and what the memory learns from."""
+        (mean,), fronts = state.memory.recall(ctx.rng, n), state.fronts
+        return trials_of(state, fronts.choose(ctx.rng, state.size, mean, fronts.elite), ctx)
 
     def tell(
         self, state: AlgorithmState, trials: Population, notes: tuple, ctx: Context
@@ -103,8 +107,12 @@ class LSRTDE(Shrinking):
     ) -> AlgorithmState:
         size = jnp.maximum(4, jnp.floor(self.size_at(ctx.progress))).astype(jnp.int32)
         fronts, top, (gains, *made) = state.fronts.close(state.population, state.size, size)
-        memory = state.memory.record(learned(state.memory, gains, made), fronts.success_rate)
-        return State(top, fronts, memory, size)
+        return self.learn(state._replace(population=top, fronts=fronts, size=size), gains, made)
+
+    def learn(self, state: AlgorithmState, gains: Array, made: list[Array]) -> AlgorithmState:
+        """The state with its memory updated from a generation's successes."""
+        slot = learned(state.memory, gains, made)
+        return state._replace(memory=state.memory.record(slot, state.fronts.success_rate))
 
     def parameters(self, state: AlgorithmState, ctx: Context) -> dict[str, Array]:
         rate = state.fronts.success_rate

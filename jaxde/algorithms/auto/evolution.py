@@ -8,7 +8,7 @@ from jax import Array
 from jaxde.algorithms.arrde import BOLD, ELITE, WIDTH
 from jaxde.algorithms.auto.schedule import DE, ENDING
 from jaxde.algorithms.auto.search import Search, State, Turn
-from jaxde.algorithms.l_srtde import learned, trials_of
+from jaxde.algorithms.l_srtde import LSRTDE, learned, trials_of
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, collapsed
 from jaxde.numerics.control import when
@@ -47,9 +47,7 @@ class EvolutionSearch(Search):
         return Evolution(population, fronts, memory, n, zero, jnp.array(False))
 
     def propose(self, state: State, ctx: Context) -> Batch:
-        de = state.evolution
-        (mean,) = de.memory.recall(ctx.rng, self.plan.width)
-        return trials_of(de, de.fronts.choose(ctx.rng, de.size, mean, de.fronts.elite), ctx)
+        return LSRTDE().trials(state.evolution, self.plan.width, ctx)
 
     def blank_notes(self, ctx: Context) -> object:
         n = self.plan.width
