@@ -43,7 +43,7 @@ def test_a_nan_constraint_is_violated():
 def test_an_equality_constraint():
     rule = jaxde.Constraint(lambda x: x[1] + x[2], 1, 1)
     result = minimize(lambda x: x @ x, [(0, 1)] * 4, constraints=rule)
-    assert result.success and result.fun == approx((1 - 1e-4) ** 2 / 2, abs=1e-6)
+    assert result.success and result.fun == approx(0.5, abs=1e-9)
 
 
 def test_the_least_violating_point_is_no_success():

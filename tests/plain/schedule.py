@@ -39,6 +39,8 @@ class Schedule:
         factor = max(factor, LEADING[account]) if leads else factor
         if account == DE:
             factor *= min(3, max(1, self.dim / 10)) ** 3
+        if account == DE and self.dim >= 6 and not self.constrained:  # a budget that is short
+            return 0.8 * min(1, self.budget / (2000 * self.dim)) ** 3
         if account == DESCENT and self.constrained:
             factor *= 2
         return share * factor * (account in self.accounts)
@@ -59,6 +61,8 @@ class Schedule:
         if new.axes.additive > 0.6 and new.axes.fruitless < 300 * self.dim:
             leaders.add(AXES)
         weights = np.array([self.weight(account, account in leaders) for account in range(6)])
+        found = new.findings
+        assert found is None or not (found.loose and found.rough), "see test_probe.py"
         behind = {a: self.spent[a] / weights[a] for a in self.accounts if a not in (SMALL, LARGE)}
         if new.strategy.going:
             both = [SMALL, LARGE]

@@ -115,7 +115,8 @@ class Auto(Algorithm):
     def default_population(self, task: Task) -> int:
         evals, most = _planned(task), min(20 * task.dim + 100, 1000) * (task.dim >= FEW)
         members = min(evals // _EVALS_A_MEMBER, most)
-        if self._may_probe(task) and evals < _MATURE * task.dim:
+        # A Solver's batches are all as high as the first, so a width that was given must bound it.
+        if self._may_probe(task) and evals < _MATURE * task.dim and not task.width:
             many = ARRDE().default_population(task._replace(max_evals=evals))
             members = many if many >= _MEMBERS_A_SQUARE * _FEWEST_SQUARES else members
         return max(self._width(task), members)
