@@ -161,7 +161,8 @@ def faults(seeds, env=(), every=True):
     off = on | outcomes(again, "0", dict(env))
     for seed in seeds:
         both = on[seed][0], off[seed][0]
-        if str in map(type, both) or not np.isclose(*both, 1e-3, 1e-3):
+        may_be_nan = "grad" in drawn(seed)["around"]  # few of these short searches reach a minimum
+        if str in map(type, both) or not np.isclose(*both, 1e-3, 1e-3, may_be_nan):
             yield seed, drawn(seed), *both
 
 

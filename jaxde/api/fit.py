@@ -201,7 +201,8 @@ def _fitted(
     fun, args = model.objective(target.replace(unit=found.unit))
     assembly, form = Assembly(domain, model.settings), Form(gradient=options.gradient)
     evaluator = assembly.evaluator(fun, args, options.constraints, model.args, form=form)
-    cost, x = derivatives.attach(jnp.zeros_like(fit.rss), found.x, evaluator, domain.space)
+    zero = 0 * jnp.nan_to_num(jax.lax.stop_gradient(fit.rss))  # which `vmap` maps, as it must
+    cost, x = derivatives.attach(zero, found.x, evaluator, domain.space)
     x = jnp.where(fit._cautions.failed & ~held, jnp.nan, x)
     rss = fit.rss + cost * found.unit[0] ** 2
     if (target.is_robust or target.rescales) and not model.on_host:  # it is not what was minimised

@@ -13,6 +13,7 @@ from jaxde.backend.devices import local_devices
 MOST_VARIABLES = 30_000_000  # with more, a batch of 64 points has too many entries for an int32
 _SETUP_BYTES = 400  # for each variable, while its limits are checked and rounded
 MOST_DENSE = 200  # variables, for searches whose work grows with the square of their number
+MOST_DIFFERENTIATED = 5_000  # variables, for derivatives of a minimum
 HARMLESS = 2**26  # bytes, for which nobody asks whether they fit
 _COPIES = 6  # the population in and out, trials, an archive and temporaries
 

@@ -1,7 +1,7 @@
-"""Derivatives of the optimum with respect to ``args`` and bounds. The search itself has none.
+"""Derivatives of the optimum with respect to data, limits and bounds. The search itself has none.
 
-What is constant or held must not spoil the rest, as ``sqrt`` at 0 would with 0 times infinity. So
-constants get no tangent at all, and slopes are taken in reverse, where a NaN stays in its entry.
+They follow from the conditions for a minimum, which go on holding as the data move: the active
+constraints stay met, and along them the Lagrangian's slope stays zero.
 """
 
 from collections.abc import Callable
@@ -13,45 +13,38 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxde.backend.settings import shielded
+from jaxde.core import capacity
 from jaxde.core.space import Space
+from jaxde.engine.lagrangian import Expansion, along_x, lagrangian, residuals
+from jaxde.engine.optimality import integers, minimum_near, parted, widths
 from jaxde.evaluate.evaluator import Evaluator
 
 
-def _value(x: Array, evaluator: Evaluator) -> Array:
-    return evaluator.replace(fast_math=False).values(x[None])[0]
+def _moving(tangents: Any) -> dict[int, Array]:
+    """By their places among the leaves. Constants get none, since a slope may be infinite there."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {i: a for i, a in leaves if not isinstance(a, SymbolicZero)}
 
 
-def _along_x(fun: Callable[..., Array]) -> Callable[[Array, Evaluator], Array]:
-    def derivative(x: Array, evaluator: Evaluator) -> Array:
-        return (jax.jacrev if evaluator.differentiable() else jax.jacfwd)(fun)(x, evaluator)
-
-    return derivative
-
-
-_slope = _along_x(_value)
-_hessian = _along_x(_slope)
-
-
-def _along_data(fun: Callable[..., Array], x: Array, evaluator: Evaluator, moved: Any) -> Array:
-    """The change of ``fun(x, evaluator)`` with those of its arrays that move."""
+def _along_data(fun: Callable[[Evaluator], Any], evaluator: Evaluator, moved: Any) -> Any:
+    """The change of ``fun(evaluator)`` with those of its arrays that move."""
     structure: Any
-    leaves, structure = jax.tree.flatten(evaluator)
-    tangents = dict(enumerate(jax.tree.leaves(moved)))
-    tangents = {i: a for i, a in tangents.items() if not isinstance(a, SymbolicZero)}
+    (leaves, structure), tangents = jax.tree.flatten(evaluator), _moving(moved)
 
-    def changed(some: dict[int, Array]) -> Array:
-        return fun(x, structure.unflatten([some.get(i, a) for i, a in enumerate(leaves)]))
+    def changed(some: dict[int, Array]) -> Any:
+        return fun(structure.unflatten([some.get(i, a) for i, a in enumerate(leaves)]))
 
     return jax.jvp(changed, ({i: leaves[i] for i in tangents},), (tangents,))[1]
 
 
-def _require_smooth(evaluator: Evaluator) -> None:
+def _require_smooth(evaluator: Evaluator, space: Space) -> None:
+    most = capacity.MOST_DIFFERENTIATED
     for broken, cause in [
         (evaluator.objectives, "several objectives"),
         (evaluator.on_host, "a jaxde.host function, which JAX cannot differentiate"),
-        (evaluator.constraints, "constraints; write them as a penalty, or as bounds"),
         (evaluator.noisy, "a noisy problem"),
         (not evaluator.gradient, "gradient=False"),
+        (space.dim > most, f"over {most:,} variables, since it needs their Hessian"),
     ]:
         if broken:
             raise TypeError(
@@ -60,65 +53,59 @@ def _require_smooth(evaluator: Evaluator) -> None:
             )
 
 
-def _held(x: Array, evaluator: Evaluator, space: Space, moved: Space) -> tuple[Array, Array]:
-    """Which variables a bound or integrality holds, and how they move with the bounds."""
-    slope = _slope(x, evaluator)
-    # A search ends near a bound, not on it. The bound is active if the slope persists up to it.
-    below = jnp.where(jnp.isnan(slope), x - space.lower < space.upper - x, slope > 0)
-    edge = jnp.where(below, space.lower, space.upper)
-    close = jnp.abs(x - edge) <= 1e-3 * space.width
-    beyond = _slope(jnp.where(close, edge, x), evaluator)
-    active = (close & ~(slope * beyond <= 0)) | (space.lower == space.upper)
-    integral = jnp.asarray(False if space.integers is None else space.integers)
-    lower, upper = (0 if isinstance(a, SymbolicZero) else a for a in (moved.lower, moved.upper))
-    dx = jnp.where(active & ~integral, jnp.where(below, lower, upper), 0)
-    return active | integral, dx.astype(x.dtype)
+def _spoilt(is_sound: Array, tangents: Any, like: Array) -> Array:
+    """Zeros where the rule is sound, and else NaN. That reaches all the data in reverse too.
+
+    There, only an output that is used gives NaN: a failed run must not spoil the best one.
+    """
+    total = sum((a.sum().astype(like.dtype) for a in _moving(tangents).values()), like)
+    return lax.custom_linear_solve(
+        lambda a: a,
+        total,
+        solve=lambda _, a: jnp.where(is_sound, jnp.zeros_like(a), jnp.nan),
+        transpose_solve=lambda _, a: jnp.where(is_sound | (a == 0), jnp.zeros_like(a), jnp.nan),
+    )
 
 
 @jax.custom_jvp
-def _minimum(value: Array, x: Array, evaluator: Evaluator, space: Space) -> Array:
-    return value
+def _optimum(value: Array, x: Array, evaluator: Evaluator, space: Space) -> tuple[Array, Array]:
+    return value, x
 
 
 @shielded()
-def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, x, evaluator, space = primals
-    _require_smooth(evaluator)
-    _, dx = _held(x, evaluator, space, tangents[3])
-    pushed = jnp.sum(jnp.nan_to_num(_slope(x, evaluator)) * dx)
-    return value, pushed + _along_data(_value, x, evaluator, tangents[2])
+def _rule(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (*_, evaluator, space), (*_, data, box) = primals, tangents
+    _require_smooth(evaluator, space)
+    value, found = _optimum(*primals)  # so that a second derivative sees the point move
+    step, walls, is_smooth = minimum_near(found, evaluator, space)
+    (held, above, active), x = parted(walls, space), found + step
+    here = Expansion.at(x, evaluator, held, active, widths(space))
+    inverse = jnp.linalg.pinv(here.curvature, hermitian=True)
+    is_smooth &= jnp.isfinite(inverse).all()
+    here, inverse = jax.tree.map(lambda a: jnp.where(is_smooth, a, 0), (here, inverse))
+
+    def conditions(evaluator: Evaluator) -> tuple[Array, ...]:
+        given = x, evaluator, here.multipliers, active
+        return lagrangian(*given), along_x(lagrangian)(*given), residuals(x, evaluator)
+
+    rise, tilt, shift = _along_data(conditions, evaluator, data)
+    lower, upper = (0 if isinstance(a, SymbolicZero) else a for a in (box.lower, box.upper))
+    pushed = jnp.where(held & ~integers(space), jnp.where(above, upper, lower), jnp.zeros_like(x))
+    rise += jnp.nan_to_num(here.slope(active, here.multipliers)) @ pushed
+    dx, axes = here.onto(active, pushed, shift), here.scale[:, None] * here.along
+    dx -= axes @ (inverse @ (jnp.where(held, 0, tilt + here.hessian @ dx) @ axes))
+    moved = data, box.lower, box.upper
+    rise += _spoilt(is_smooth, moved, jnp.zeros_like(rise))
+    dx += _spoilt(is_smooth | integers(space), moved, jnp.zeros_like(dx))
+    return (value, found), (rise, dx)
 
 
-@jax.custom_jvp
-def _minimiser(x: Array, evaluator: Evaluator, space: Space) -> Array:
-    return x
-
-
-@shielded()
-def _implicit(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The slope of the free variables stays zero: ``f_xx dx + f_xθ dθ = 0``."""
-    x, evaluator, space = primals
-    _require_smooth(evaluator)
-    (held, dx), hessian = _held(x, evaluator, space, tangents[2]), _hessian(x, evaluator)
-    pushed = jnp.sum(jnp.nan_to_num(hessian) * dx[None], axis=1)
-    pushed = jnp.where(held, 0, pushed + _along_data(_slope, x, evaluator, tangents[1]))
-    hessian = jnp.where(held[:, None] | held[None], 0, hessian)
-    # Scaled to a unit diagonal, so that only truly flat directions count as singular.
-    diagonal = jnp.abs(jnp.diag(hessian))
-    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
-    inverse = jnp.linalg.pinv(scale[:, None] * hessian * scale[None], hermitian=True)
-    return x, dx - scale * jnp.matmul(inverse, scale * pushed, precision="highest")
-
-
-_minimum.defjvp(_envelope, symbolic_zeros=True)
-_minimiser.defjvp(_implicit, symbolic_zeros=True)
+_optimum.defjvp(_rule, symbolic_zeros=True)
 
 
 def _attach(value: Array, x: Array, evaluator: Evaluator, space: Space) -> tuple[Array, Array]:
-    def one(value: Array, x: Array) -> tuple[Array, Array]:
-        return _minimum(value, x, evaluator, space), _minimiser(x, evaluator, space)
-
-    return (jax.vmap(one) if value.ndim else one)(value, x)
+    each = jax.vmap(_optimum, (0, 0, None, None)) if value.ndim else _optimum
+    return each(value, x, evaluator, space)
 
 
 _attach_shared = jax.jit(_attach)
@@ -126,6 +113,10 @@ _attach_shared = jax.jit(_attach)
 
 def attach(value: Array, x: Array, evaluator: Evaluator, space: Space) -> tuple[Array, Array]:
     """The minimum and the minimiser of one run or of several, made differentiable."""
-    if evaluator.fun is not None and evaluator.fun.program.has_own_rules:
-        return _attach(value, x, evaluator.replace(fun=evaluator.fun.with_own_rules()), space)
-    return _attach_shared(value, x, evaluator, space)
+    if not any(program.has_own_rules for program in evaluator.programs):
+        return _attach_shared(value, x, evaluator, space)
+    own = evaluator.replace(
+        fun=evaluator.fun and evaluator.fun.with_own_rules(),
+        constraints=tuple((fun.with_own_rules(), limits) for fun, limits in evaluator.constraints),
+    )
+    return _attach(value, x, own, space)

@@ -39,7 +39,7 @@ def test_every_way_in(setting):
         return solver.result(solver.step(solver.step(solver.init(), sphere, c), sphere, c))
 
     def slope(c):
-        return jax.grad(lambda c: solve(sphere, args=(c,), max_evals=90).x.sum())(c)
+        return jax.grad(lambda c: solve(sphere, args=(c,)).x.sum())(c)
 
     solver, c = jaxde.Solver("l-shade", BOX), jnp.ones(())
     ways = eager, jax.jit(eager), stepped, jax.jit(stepped), jax.jit(slope)

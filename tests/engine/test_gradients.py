@@ -53,7 +53,7 @@ def test_through_auto_a_closure_and_integers():
     ("fun", "options", "words"),
     [
         (jaxde.host(sphere), {}, "jaxde.host"),
-        (sphere, {"constraints": lambda x, c: x[0]}, "constraints"),
+        (sphere, {"constraints": jaxde.host(lambda x, c: x[0])}, "jaxde.host"),
     ],
 )
 def test_where_there_is_no_gradient(fun, options, words):

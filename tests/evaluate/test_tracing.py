@@ -96,7 +96,7 @@ def test_a_changed_rule_for_derivatives_is_seen():
             return c
 
         same.defjvp(lambda primals, tangents: (same(*primals), factor * tangents[0]))
-        return jax.grad(lambda c: solve(lambda x: sphere(x) + same(c), max_evals=30).fun)(1.0)
+        return jax.grad(lambda c: solve(lambda x: sphere(x) + same(c)).fun)(1.0)
 
     assert (slope(1.0), slope(2.0)) == (1, 2)
 

@@ -75,12 +75,12 @@ def test_they_reach_into_loops_and_branches():
 
 @pytest.mark.parametrize("fast_math", cases([True, False], slow=[False]))
 def test_the_result_is_the_users_own_value_with_its_own_derivative(fast_math):
-    def lowest(scale):
+    def lowest(scale, box=((-1e7, 1e7), (1, 2))):
         options = {"algorithm": DE, "max_evals": 90, "fast_math": fast_math, "args": scale}
-        result = jaxde.minimize(lambda x, s: rastrigin(s * x), [(-1e7, 1e7), (1, 2)], **options)
+        result = jaxde.minimize(lambda x, s: rastrigin(s * x), box, **options)
         return result.fun, result.x
 
     value, x = lowest(1.0)
     np.testing.assert_allclose(value, rastrigin(x), rtol=1e-14)
-    slope, x = jax.grad(lowest, has_aux=True)(1.0)
+    slope, x = jax.grad(lowest, has_aux=True)(1.0, [(9e6 + 0.3, 9e6 + 0.3), (1.2, 1.2)])
     np.testing.assert_allclose(slope, jax.grad(lambda s: rastrigin(s * x))(1.0), rtol=1e-12)
