@@ -70,14 +70,15 @@ def step(
         outside = Answer(values)
     elif values is not None and outside is not None:  # a host constraint may have barred a point
         outside = outside._replace(value=jnp.where(outside.value == jnp.inf, jnp.inf, values))
-    state = exchange.tell(job, evaluator, state, ticket_of(state), outside)
-    return state._replace(asked=exchange.ask(job, len(ticket_of(state).x), state))
+    return _asking(job, exchange.tell(job, evaluator, state, ticket_of(state), outside))
 
 
-@_compiled
-def asked_again(job: Job, state: State) -> State:
+def _asking(job: Job, state: State) -> State:
     """Waiting for the batch that its algorithm asks for."""
     return state._replace(asked=exchange.ask(job, len(ticket_of(state).x), state))
+
+
+asked_again = _compiled(_asking)
 
 
 @_compiled

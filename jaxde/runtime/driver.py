@@ -11,7 +11,7 @@ import numpy as np
 from jaxde.core import capacity
 from jaxde.core.result import Result, Status
 from jaxde.runtime import threads
-from jaxde.runtime.placement import is_stepped, room
+from jaxde.runtime.placement import is_stepped, room, takes_turns
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.runner import Group, Runner
 from jaxde.runtime.watch import Watch
@@ -21,8 +21,7 @@ _SHORTEST_CALL = 0.002  # seconds; below this the call itself takes a noticeable
 
 
 def _thread_count(runner: Runner, runs: int) -> int:
-    in_turn = is_stepped(runner.job, runner.evaluator) or runner.evaluator.sequential
-    if in_turn or runner.placement.stacked:
+    if takes_turns(runner.job, runner.evaluator) or runner.placement.stacked:
         return 1
     count = min(
         capacity.cores() + 1, runs

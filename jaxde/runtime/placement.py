@@ -36,9 +36,14 @@ def is_stepped(job: Job, evaluator: Evaluator) -> bool:
     return evaluator.on_host or is_planned(job.algorithm)
 
 
+def takes_turns(job: Job, evaluator: Evaluator) -> bool:
+    """Whether runs must go one after another."""
+    return is_stepped(job, evaluator) or evaluator.sequential
+
+
 def choose(job: Job, evaluator: Evaluator, runs: int, batching: str) -> Placement:
     """The placement of so many runs in this process."""
-    devices, in_turn = local_devices(), is_stepped(job, evaluator) or evaluator.sequential
+    devices, in_turn = local_devices(), takes_turns(job, evaluator)
     on_cpu = batching != "vmap" and devices[0].platform == "cpu"
     if evaluator.fun is None and evaluator.is_self_contained:
         return Placement((inline.cpu(),))
