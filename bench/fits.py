@@ -1,11 +1,12 @@
 """``fit`` with no options, beside SciPy's ``curve_fit`` and beside a full search.
 
-python -m bench.fits [easy] [hard] [large]
+python -m bench.fits [easy] [hard] [large] [odes]
 
 A fit is right if it reaches the sum of squares that SciPy finds from the true parameters.
 """
 
 import functools
+import os
 import resource
 import sys
 import warnings
@@ -13,11 +14,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, least_squares
 
 import jaxde
 from bench.models import EASY, HARD, Family
-from bench.timing import show, timed
+from bench.odes import SYSTEMS
+from bench.timing import processes, show, timed
 
 
 def scipys(family: Family, y: np.ndarray, start: np.ndarray) -> float:
@@ -72,6 +74,49 @@ def hard(count: int = 60) -> None:
     show(f"{count} fits each", ["", "parameters", "right", "with a full search", "searched"], rows)
 
 
+def _ode_fits(name: str, side: str, count: int) -> list[tuple[float, float]]:
+    """The seconds and the sum of squares of each fit, in a fresh process with no cache."""
+    os.environ["JAXDE_CACHE"] = "0"
+    jax.config.update("jax_enable_x64", True)
+    system, random = SYSTEMS[name], np.random.default_rng(0)
+    model, box = system.model(forward=side != "reverse"), np.transpose(system.box)
+    misses = jax.jit(lambda p, y: (model(p, system.times) - y).ravel())
+    slopes = jax.jit(jax.jacfwd(misses))
+
+    def descent(start: np.ndarray, y: np.ndarray) -> float:
+        try:
+            return 2 * least_squares(misses, start, slopes, box, args=(y,)).cost
+        except (ValueError, jax.errors.JaxRuntimeError):  # the solver or its derivative has failed
+            return np.inf
+
+    def fitted(truth: np.ndarray, seed: int) -> tuple[float, float]:
+        y = system.measured(truth, seed)
+        if side == "truth":
+            return 0, descent(truth, y)
+        if side == "scipy":
+            starts = np.random.default_rng(seed).uniform(*box, (40, len(truth)))
+            return timed(lambda: min(descent(start, y) for start in starts))
+        return timed(lambda: jaxde.fit(model, system.times, y, system.box, seed=seed).rss)
+
+    return [fitted(random.uniform(*np.transpose(system.truths)), seed) for seed in range(count)]
+
+
+def odes(count: int = 10) -> None:
+    rows, sides = [], {"forward": "fit", "reverse": "fit, default adjoint", "scipy": "SciPy"}
+    for name in SYSTEMS:
+        for side in "truth", *sides:
+            with processes(1) as pool:
+                seconds, rss = np.transpose(pool.submit(_ode_fits, name, side, count).result())
+            if side == "truth":
+                lowest = rss
+                continue
+            times = f"{seconds[0]:.1f}", f"{seconds[1:].mean():.2f}"
+            rows.append([name, sides[side], *times, np.sum(rss <= lowest * (1 + 1e-3))])
+            print(*rows[-1], flush=True)
+    title = f"{count} fits each; SciPy is least_squares with jacfwd from 40 starts"
+    show(title, ["", "", "first call, s", "later, mean", "right"], rows)
+
+
 def large() -> None:
     rows = []
     for count in 10**5, 10**6:
@@ -88,6 +133,6 @@ def large() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    parts = {"large": large, "easy": easy, "hard": hard}
+    parts = {"large": large, "easy": easy, "hard": hard, "odes": odes}
     for part in sys.argv[1:] or parts:
         parts[part]()

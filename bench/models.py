@@ -68,6 +68,13 @@ EASY = {
         [(2, 5), (3, 7), (0.5, 1.5), (-1, 1)],
         0.1,
     ),
+    "narrow peak in a wide box": Family(
+        _LINES,
+        np.linspace(0, 20, 60),
+        [(0, 50), (0, 20), (0.01, 20)],
+        [(1, 5), (2, 18), (0.25, 0.6)],
+        0.1,
+    ),
     "logistic": Family(
         _logistic,
         np.linspace(0, 10, 48),

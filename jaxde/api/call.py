@@ -26,6 +26,7 @@ from jaxde.core.types import BoundsLike
 from jaxde.engine import embedded
 from jaxde.evaluate import extras
 from jaxde.evaluate.host.function import is_host
+from jaxde.evaluate.traced.failures import advised
 from jaxde.runtime.driver import Driver
 from jaxde.runtime.log import Log
 from jaxde.runtime.placement import make_runner
@@ -76,6 +77,7 @@ def solve(
     with contextlib.ExitStack() as exits:
         theirs = exits.enter_context(shielded(x64=wide, on_host=is_host(fun)))
         exits.enter_context(_interrupts_with_results())
+        exits.enter_context(advised())
         call = setup(fun, bounds, options, theirs, earlier, wanted)
         mesh, inputs = jax.sharding.get_abstract_mesh(), (call.job, call.evaluator, call.seed)
         exits.enter_context(meshes.mesh_of(inputs) if call.embedded else meshes.no_mesh())

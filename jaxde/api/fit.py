@@ -20,7 +20,7 @@ from jaxde.core.inputs import materialised
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.result import Result, Status
 from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
-from jaxde.core.types import BoundsLike, PyTree
+from jaxde.core.types import BoundsLike
 from jaxde.engine import derivatives
 from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.evaluate.evaluator import Evaluator
@@ -40,10 +40,8 @@ from jaxde.local.levenberg_marquardt import Box
 from jaxde.planning.choice import is_default
 from jaxde.storage import files
 from jaxde.storage.checkpoint import decisions
-from jaxde.variables import named
 from jaxde.variables.bounds import Domain
-from jaxde.variables.modules import Template
-from jaxde.variables.start import domain_around
+from jaxde.variables.start import domain_around, flat_point
 
 # Options that say how to search, if they are given. The default's descents then give way.
 _SEARCHING = "runs max_evals max_generations target tol max_time callback checkpoint width chunk"
@@ -182,7 +180,7 @@ def _fitted(
         result = _by_default(model, target, held, options, xp)
 
     def refined(result: Result) -> Refined:
-        start = _flat(domain, result.best().x, xp)
+        start = flat_point(domain, result.best().x, xp)
         if not rules.constrained:
             return model.stage(model.most_steps, target, held, start, None)
         walls = walls_at(rules, start, Box.of(domain.space, held, xp), xp)
@@ -246,7 +244,7 @@ def _by_default(
         search = _search(model, target, options, wanted=found.doubt > 0)
         better = (found.doubt > 0) & (search.fun < cost)
         x, cost = (
-            xp.where(better, _flat(domain, search.x, xp), x),
+            xp.where(better, flat_point(domain, search.x, xp), x),
             xp.where(better, search.fun, cost),
         )
         status = xp.where(found.doubt > 0, search.status, status)
@@ -254,16 +252,3 @@ def _by_default(
     value = xp.asarray(cost * (1 if target.is_robust or target.rescales else target.unit[0] ** 2))
     counts = xp.asarray(nfev), xp.asarray(nit), xp.zeros_like(value)
     return Result(shown(x), value, *counts, status, xp.asarray(xp.isfinite(cost)), None, members)
-
-
-def _flat(domain: Domain, params: PyTree, xp: Any) -> Any:
-    structure, space = domain.structure, domain.space
-    if isinstance(structure.tree, Template):
-        params = structure.tree.searched(params)
-    leaves = (
-        named.encoded(structure.tree, structure.kinds, params)
-        if structure.kinds
-        else jax.tree.leaves(params)
-    )
-    x = xp.concatenate([xp.ravel(xp.asarray(leaf, space.dtype)) for leaf in leaves])
-    return xp.clip(x, space.lower, space.upper)

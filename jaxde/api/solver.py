@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde.api.jobs import make_job
@@ -30,7 +31,7 @@ from jaxde.evaluate.objective_set import ObjectiveSet
 from jaxde.evaluate.ticket import Ticket
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.storage.restoring import restored
-from jaxde.variables.start import domain_around
+from jaxde.variables.start import domain_around, flat_point
 
 
 class Solver:
@@ -175,15 +176,34 @@ class Solver:
         with shielded() as theirs, meshes.mesh_of((state, args)):
             return self._advance(state, fun, args or self._options.args, None, theirs)
 
-    def refresh(self, state: State) -> State:
+    def refresh(self, state: State, move: Callable[[Any], Any] | None = None) -> State:
         """The objective has changed: forget all values, and ask for the members again.
 
         The budget starts anew. Members that have converged are then spread out, so that they can
         follow an optimum that has moved.
+
+        Args:
+            state: the state so far.
+            move: ``move(x)`` gives the point that takes a member's place, as a controller shifts
+                its plan by a step. It is written with JAX. What leaves the bounds is clipped, and
+                a variable that becomes NaN keeps its value.
         """
-        with shielded() as theirs:
+        with shielded() as theirs, meshes.mesh_of(state):
             self._checked(state)
-            return self._handed_out(transitions.refreshed(self._job, state), theirs)
+            members = transitions.members(self._job, state)
+            if move is not None:
+                members = jax.vmap(functools.partial(self._moved, move, theirs))(members)
+            return self._handed_out(transitions.refreshed(self._job, state, members), theirs)
+
+    def _moved(self, move: Callable[[Any], Any], settings: Settings, member: Array) -> Array:
+        x = self._domain.structure.unflatten(self._job.space.rounded(member))
+        with settings.with_exact_products().applied():
+            moved = move(x)
+        given, found = (jax.tree.map(np.shape, a) for a in (x, moved))
+        if given != found:
+            raise ValueError(f"move must give a point shaped like x, {given}, not {found}")
+        moved = flat_point(self._domain, moved, jnp)
+        return jnp.where(jnp.isfinite(moved), moved, member)
 
     def restore(self, saved: PyTree) -> State:
         """The state from what Flax or Orbax read without a target, even from an earlier release.

@@ -69,6 +69,7 @@ class Program:
         self.has_slow_functions = not self._names.isdisjoint(SLOW)
         self.has_own_rules = any(map(identity.has_rules, self._names))
         self.reverse_only = any(name.startswith("custom_vjp") for name in self._names)
+        self.has_solver = "while" in self._names  # a loop that lasts until it is content
         self.draws = any(name.startswith(("random_", "threefry", "rng_")) for name in self._names)
         # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
         self.sequential = bool(jaxpr.effects and self._names & primitives_of(_writes))
@@ -124,9 +125,13 @@ class Program:
     def _gradient(self) -> Any:
         return self._traced(jax.value_and_grad)
 
+    @functools.cached_property
+    def _tangent(self) -> Any:
+        return self._traced(_forward)
+
     def rules(self, derivatives: bool) -> object:
         """What the user's own rules make of a batch, and perhaps of its derivative along x."""
-        found = derivatives and (self._gradient or self._traced(_forward))
+        found = derivatives and (self._gradient or self._tangent)
         return identity.of_value(found or self._traced(lambda total: total))
 
     @property
@@ -138,9 +143,7 @@ class Program:
         """Whether an array of the user's is built into it, or perhaps into its derivative."""
         if derivatives not in self._holds_data:
             # A rule for derivatives may close over an array that the function itself never reads.
-            whole = (
-                derivatives and self.has_own_rules and (self._gradient or self._traced(_forward))
-            )
+            whole = derivatives and self.has_own_rules and (self._gradient or self._tangent)
             self._holds_data[derivatives] = holds_data(whole or self.jaxpr)
         return self._holds_data[derivatives]
 
@@ -153,6 +156,11 @@ class Program:
     def differentiable(self) -> bool:
         """Whether it has a reverse derivative. A callback or a ``while_loop`` rules that out."""
         return self._names <= _SMOOTH or self._gradient is not None
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether it has a derivative in either direction."""
+        return self.differentiable or (not self.reverse_only and self._tangent is not None)
 
 
 # Operations known to have a reverse derivative, which spares most programs a trial.

@@ -82,11 +82,17 @@ asked_again = _compiled(_asking)
 
 
 @_compiled
-def refreshed(job: Job, state: State) -> State:
-    """With no values, and waiting for its members."""
-    n, height = job.algorithm.population, len(ticket_of(state).x)
-    assert n is not None
-    members = warm.resized(outcome.members(job, state, state.best.x, jnp), state.best.x, n)
+def members(job: Job, state: State) -> Array:
+    """As many as a first population has."""
+    assert job.algorithm.population is not None
+    found = outcome.members(job, state, state.best.x, jnp)
+    return warm.resized(found, state.best.x, job.algorithm.population)
+
+
+@_compiled
+def refreshed(job: Job, state: State, members: Array) -> State:
+    """With no values, and waiting for these members."""
+    n, height = len(members), len(ticket_of(state).x)
     x = jnp.pad(members, ((0, height - n), (0, 0)), mode="edge")
     asked = Ticket(x, jnp.minimum(n, job.max_evals).astype(jnp.int32))
     blank = steps.initial(steps.shapes(job), state.key)._replace(asked=asked)

@@ -26,6 +26,17 @@ def in_python(going: Callable[[Any], Any], step: Callable[[Any], Any], state: An
     return state
 
 
+def jacobians(model: Traced, x: Any) -> tuple[Any, Any]:
+    """The values at each row, and JAX's slopes along each variable: forwards, if it has those."""
+
+    def twice(x: Any) -> tuple[Any, Any]:
+        return (model(x[None])[0],) * 2
+
+    derive = jax.jacrev if model.program.reverse_only else jax.jacfwd
+    jacobian, values = jax.vmap(derive(twice, has_aux=True))(x)
+    return values, jnp.swapaxes(jacobian, 1, 2)
+
+
 class LeastSquares:
     """``values(x)`` gives the model's values, a row for each point. This one is in NumPy."""
 
@@ -106,15 +117,7 @@ class TracedLeastSquares(LeastSquares):
         return in_chunks(fun, chunk, x)
 
     def derivatives(self, x: Any) -> tuple[Any, Any]:
-        if not self.exact:
-            return super().derivatives(x)
-
-        def twice(x: Any) -> tuple[Any, Any]:
-            return (self.model(x[None])[0],) * 2
-
-        derive = jax.jacrev if self.model.program.reverse_only else jax.jacfwd
-        jacobian, values = jax.vmap(derive(twice, has_aux=True))(x)
-        return values, jnp.swapaxes(jacobian, 1, 2)
+        return jacobians(self.model, x) if self.exact else super().derivatives(x)
 
     def probe(self, x: Any, wanted: Any) -> Points:
         return self._quickly(x)

@@ -22,6 +22,7 @@ from jaxde.evaluate.assembly import Assembly
 from jaxde.evaluate.host.callback import call_back
 from jaxde.evaluate.host.function import Host
 from jaxde.evaluate.host.simulation import Simulation
+from jaxde.evaluate.traced.failures import advised
 from jaxde.evaluate.traced.tracer import Form
 from jaxde.fitting.abscissae import Caller
 from jaxde.fitting.curvature import Curvature
@@ -30,6 +31,7 @@ from jaxde.fitting.least_squares import LeastSquares, TracedLeastSquares
 from jaxde.fitting.losses import Target
 from jaxde.fitting.refinement import Refined, refined
 from jaxde.fitting.scouting import LANES, Scouted, scouted
+from jaxde.fitting.solved import SolvedLeastSquares
 from jaxde.variables.bounds import Domain
 
 _JOINED = 16  # entries, up to which a stage's arrays travel as one
@@ -38,6 +40,16 @@ _JOINED = 16  # entries, up to which a stage's arrays travel as one
 def _stage(problem: LeastSquares, steps: int | None, *given: Any) -> Any:
     """Without steps, the scouting from a key and any starting points. Else the refinement."""
     return scouted(problem, *given) if steps is None else refined(problem, steps, *given)
+
+
+def _in_numpy(make: Callable[..., LeastSquares], steps: int | None, given: Any, inner: Any) -> Any:
+    """A stage of ``make(target, space, held)``, computed in the ``inner`` type of floats."""
+    target, space, held, *more = jax.tree.map(
+        lambda a: np.asarray(a, inner if np.asarray(a).dtype.kind == "f" else None), given
+    )
+    with np.errstate(all="ignore"):
+        found = _stage(make(target, space, held), steps, *more)
+        return jax.tree.map(lambda a: np.asarray(a, given[1].dtype), found)
 
 
 def _in_jax(steps: int | None, exact: bool, fast: bool, given: tuple[Any, ...]) -> Any:
@@ -80,7 +92,7 @@ class Model:
         """Get ready for the stages. Gives all that they depend on, to see whether it is traced."""
         tracer = Assembly(self.domain, self.settings).trace
         self.traced = tracer("model", self._values, self.args, Form(gradient=gradient))
-        self.exact, self.fast = gradient and self.traced.program.differentiable, fast
+        self.exact, self.fast = gradient and self.traced.program.has_jacobian, fast
         return self.traced
 
     def _values(self, params: Any, *args: Any) -> Any:
@@ -94,18 +106,27 @@ class Model:
 
     def stage(self, steps: int | None, target: Target, held: Any, *more: Any) -> Any:
         """Scout or refine. The answer is in NumPy, unless something is traced."""
-        given = self.traced, target, self.domain.space, held, *more
+        given, program = (self.traced, target, self.domain.space, held, *more), self.traced.program
+        # Where an implicit solver fails, its derivative raises. Scouting goes there, and may be rough.
+        exact = self.exact and not (program.has_solver and steps is None)
         if is_transformed(given):
             given = jax.tree.map(lax.stop_gradient, given)
             with meshes.mesh_of(given):
-                return _embedded(layout.known_platform(), steps, self.exact, self.fast, given)
-        device = local_devices()[0]
-        device = inline.instead_of(device) if self.traced.program.is_self_contained else device
-        placement, storable = Placement((device,)), not self.traced.program.holds_data(self.exact)
-        where = Destination(placement, placement.layout(), _JOINED)
-        with meshes.no_mesh():
-            executable, packed = programs(_compile_stage, given, where, storable, steps, self.exact)
+                return _embedded(layout.known_platform(), steps, exact, self.fast, given)
+        with meshes.no_mesh(), advised():
+            if program.has_solver:
+                make = functools.partial(
+                    SolvedLeastSquares, self.traced, self._compiled, exact=exact
+                )
+                return _in_numpy(make, steps, given[1:], self.domain.space.dtype)
+            executable, packed = self._compiled(_compile_stage, given, steps, exact)
             return jax.tree.map(np.asarray, executable(packed, ()))
+
+    def _compiled(self, build: Callable[..., Any], shared: Any, *options: Any) -> tuple[Any, Any]:
+        device, program = local_devices()[0], self.traced.program
+        placement = Placement((inline.instead_of(device) if program.is_self_contained else device,))
+        where = Destination(placement, placement.layout(), _JOINED)
+        return programs(build, shared, where, not program.holds_data(self.exact), *options)
 
     def close(self) -> None:
         """End any workers."""
@@ -150,33 +171,27 @@ class HostModel(Model):
         return Simulation("model", host, self.domain.structure, args, self.settings)
 
     @staticmethod
-    def _in_numpy(simulation: Simulation, steps: int | None, given: tuple[Any, ...]) -> Any:
-        dtype = given[1].dtype
-        target, space, held, *more = jax.tree.map(
-            lambda a: np.asarray(a, float if np.asarray(a).dtype.kind == "f" else None), given
-        )
+    def _simulated(simulation: Simulation, steps: int | None, given: tuple[Any, ...]) -> Any:
         if steps is not None:  # an earlier stage has said what fails
             simulation.trust()
         errors = np.geterr()
 
         def values(x: np.ndarray) -> np.ndarray:
             with np.errstate(**errors):
-                return np.broadcast_to(simulation(x), (len(x), len(target.y)))
+                return np.broadcast_to(simulation(x), (len(x), len(given[0].y)))
 
-        with np.errstate(all="ignore"):
-            found = _stage(LeastSquares(values, target, space, held), steps, *more)
-            return jax.tree.map(lambda a: np.asarray(a, dtype), found)
+        return _in_numpy(functools.partial(LeastSquares, values), steps, given, float)
 
     def stage(self, steps: int | None, target: Target, held: Any, *more: Any) -> Any:
         given, args = (target, self.domain.space, held, *more), ((self.data.x, None), *self.args)
         if not is_transformed((given, leaves_in_order(args))):
             self._kept = self._kept or self._simulation(args)
-            return self._in_numpy(self._kept, steps, given)
+            return self._simulated(self._kept, steps, given)
         inputs = [leaf for leaf in leaves_in_order(args) if is_traced(leaf)]
         places = iter(range(len(inputs)))
         known = map_in_order(lambda a: _Place(next(places)) if is_traced(a) else a, args)
         make = functools.partial(Simulation, "model", self._as_host(lambda values, _: values))
-        structure, settings, run = self.domain.structure, self.settings, self._in_numpy
+        structure, settings, run = self.domain.structure, self.settings, self._simulated
 
         def once(given: tuple[Any, ...], inputs: list[Any]) -> Any:
             args = map_in_order(lambda a: inputs[a.index] if isinstance(a, _Place) else a, known)

@@ -15,11 +15,12 @@ from jaxde.local.levenberg_marquardt import Points, Quick, descended
 from jaxde.operators.magnitude import placed
 
 _SAMPLES, LANES = 192, 8  # in each turn
-_TURNS = 5
+_TURNS, _MOST_TURNS = 5, 30  # the latter while more descents are all that is lacking
 _STEPS, _HASTE = 60, 0.01
 _AGREED = 0.01  # of χ², by which two descents may differ
 _LOOSE = 0.02  # of the loss of a constant
-_MAJORITY = 0.55  # of all descents, that must then agree
+_MAJORITY = 0.55  # of the descents of the first turns: so many must then agree
+_PASSING = 1
 _FALSE_ALARM = 3e-4  # the chance that pure noise fails one of the tests
 _FALSE_ALARM_SIGMAS = 3.5
 
@@ -63,7 +64,8 @@ def _is_determined(problem: LeastSquares, best: Points) -> Any:
     return xp.all((variances * noise < 0.25**2) & (variances * normal < 0.01 / eps))
 
 
-def _is_in_doubt(problem: LeastSquares, best: Points, hits: Any, descents: Any) -> Any:
+def _doubt(problem: LeastSquares, best: Points, hits: Any, turns: Any) -> Any:
+    """0 if there is none, ``_PASSING`` if another turn may end it, and else more."""
     xp, target, box, x = problem.xp, problem.target, problem.box, best.x[0]
     on_bound = xp.any(((x <= box.lower) | (x >= box.upper)) & (box.width > 0))
     # More parameters have more false minima, and a bound gathers descents.
@@ -71,11 +73,15 @@ def _is_in_doubt(problem: LeastSquares, best: Points, hits: Any, descents: Any) 
     values = problem.values(best.x)[0]
     # Where much of the data is left unexplained, a quite different curve may do better.
     level = target.by_point(target.level, xp)
+    majority = _MAJORITY * LANES * xp.minimum(turns, _TURNS)
     loose = best.cost[0] > _LOOSE * target.cost(level + 0 * values, xp)
-    wanted = xp.where(loose, xp.maximum(wanted + LANES, _MAJORITY * descents), wanted)
+    wanted = xp.where(loose, xp.maximum(wanted + LANES, majority), wanted)
     flawless = best.cost[0] <= (30 * np.finfo(x.dtype).eps) ** 2 * target.cost(0 * values, xp)
     sound = _is_determined(problem, best) & _looks_like_noise(target, values, xp)
-    return target.valid & ~(((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0])))
+    settled = ((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0]))
+    # At about this rate enough descents will agree in time, and they cost less than a search.
+    hopeful = (hits < wanted) & ((hits + 2) * _MOST_TURNS >= wanted * turns) & (turns < _MOST_TURNS)
+    return xp.where(settled | ~target.valid, 0, xp.where(hopeful | (turns < _TURNS), _PASSING, 2))
 
 
 def scouted(problem: LeastSquares, key: Any, starts: Any) -> Scouted:
@@ -105,14 +111,13 @@ def scouted(problem: LeastSquares, key: Any, starts: Any) -> Scouted:
         each = LANES * (2 if problem.exact else 1 + space.dim)
         counts = old.nfev + _SAMPLES + each * steps, old.nit + steps, old.turn + 1
         doubt, hits = (
-            xp.asarray(a, space.dtype)
-            for a in (_is_in_doubt(problem, best, hits, LANES * (old.turn + 1)), hits)
+            xp.asarray(a, space.dtype) for a in (_doubt(problem, best, hits, old.turn + 1), hits)
         )
         return Scouted(best.x[0], best.cost[0], doubt, hits, *counts, found.points.x), best.table[0]
 
     zero, middle = xp.zeros((), space.dtype), space.low + space.width / 2
     blank = Scouted(
-        middle, zero + np.inf, zero + 1, zero, zero, zero, zero, xp.tile(middle, (LANES, 1))
+        middle, zero + np.inf, zero + _PASSING, *[zero] * 4, xp.tile(middle, (LANES, 1))
     )
     start = blank, xp.zeros((space.dim + 1,) * 2, space.dtype)
-    return problem.loop(lambda s: (s[0].doubt > 0) & (s[0].turn < _TURNS), turn, start)[0]
+    return problem.loop(lambda s: s[0].doubt == _PASSING, turn, start)[0]

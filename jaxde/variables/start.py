@@ -12,7 +12,7 @@ from jaxde.backend.tracing import is_traced
 from jaxde.core import capacity, inputs
 from jaxde.core.space import Space
 from jaxde.core.types import BoundsLike, PyTree
-from jaxde.variables import modules
+from jaxde.variables import modules, named
 from jaxde.variables.bounds import Bounds, Domain, float_type, make_domain
 from jaxde.variables.structure import MismatchError, Structure
 
@@ -137,3 +137,14 @@ def domain_around(
     written = domain.written * [[1], [1], [np.nan], [np.nan]]  # NaN stands for what is traced
     written = written if xp is jnp else np.array(corners, inputs.EXACT)
     return domain._replace(space=Space(*corners, space.integers), written=written)  # type: ignore[call-arg]
+
+
+def flat_point(domain: Domain, x: PyTree, xp: Any) -> Any:
+    """One point in the user's structure, as the search holds it: flat, and within the bounds."""
+    structure, space = domain.structure, domain.space
+    if isinstance(structure.tree, modules.Template):
+        x = structure.tree.searched(x)
+    kinds = structure.kinds
+    leaves = named.encoded(structure.tree, kinds, x) if kinds else jax.tree.leaves(x)
+    x = xp.concatenate([xp.ravel(xp.asarray(leaf, space.dtype)) for leaf in leaves])
+    return xp.clip(x, space.lower, space.upper)
