@@ -107,7 +107,7 @@ class Model:
     def stage(self, steps: int | None, target: Target, held: Any, *more: Any) -> Any:
         """Scout or refine. The answer is in NumPy, unless something is traced."""
         given, program = (self.traced, target, self.domain.space, held, *more), self.traced.program
-        # Where an implicit solver fails, its derivative raises. Scouting goes there, and may be rough.
+        # Where an implicit solver fails, its derivative raises, and scouting goes there.
         exact = self.exact and not (program.has_solver and steps is None)
         if is_transformed(given):
             given = jax.tree.map(lax.stop_gradient, given)

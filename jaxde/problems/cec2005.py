@@ -21,7 +21,6 @@ from jaxde.variables.bounds import Bounds
 NAMES = [f"cec2005-f{number}" for number in range(1, 26)]
 
 Base = Callable[[Array], Array]
-_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def _half(v: Array) -> Array:
@@ -79,7 +78,7 @@ def _simple(number: int, dim: int) -> Callable[[Array, Any], Array]:
 
     def error(x: Array, noise: Any) -> Array:
         z = x - centre.astype(x.dtype)
-        return noise * _BASES[number](z if matrix is None else _matmul(z, matrix.astype(x.dtype)))
+        return noise * _BASES[number](z if matrix is None else f.times(z, matrix))
 
     return error
 
@@ -94,7 +93,7 @@ def _schwefel_2_13(dim: int) -> Callable[[Array, Any], Array]:
     def error(x: Array, noise: Any) -> Array:
         turns = (x - alpha.astype(x.dtype)) / math.pi
         sines, halves = f.sin_pi(turns), f.sin2_pi(turns / 2)
-        return f.sphere(_matmul(sines, odd.astype(x.dtype)) + _matmul(halves, even.astype(x.dtype)))
+        return f.sphere(f.times(sines, odd) + f.times(halves, even))
 
     return error
 
@@ -108,9 +107,7 @@ def _composition(number: int, dim: int) -> Callable[[Array, Any], Array]:
     def components(offsets: Array) -> Array:
         z = offsets / lambdas.astype(offsets.dtype)[:, None]
         if matrices is not None:
-            z = jnp.stack(
-                [_matmul(row, m.astype(z.dtype)) for row, m in zip(z, matrices, strict=True)]
-            )
+            z = jnp.stack([f.times(row, m) for row, m in zip(z, matrices, strict=True)])
         parts = jnp.split(jax.lax.optimization_barrier(z), len(bases))
         return jnp.concatenate([base(part) for base, part in zip(bases, parts, strict=True)])
 
