@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from jaxde import _flax, algorithms, operators  # noqa: F401 (_flax registers itself)
 from jaxde.api.fit import fit
+from jaxde.api.loading import load
 from jaxde.api.minimize import minimize
 from jaxde.api.pareto import pareto
 from jaxde.api.solver import Solver
 from jaxde.core.fitness import Fitness, Population
 from jaxde.core.front import Front
 from jaxde.core.protocol import Algorithm, Batch, Context
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
+from jaxde.core.status import Status
 from jaxde.evaluate.constraints import Constraint
 from jaxde.evaluate.host.function import host
 from jaxde.evaluate.traced.batched import batched
@@ -51,6 +53,7 @@ __all__ = [
     "compat",
     "fit",
     "host",
+    "load",
     "minimize",
     "operators",
     "pareto",

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.storage import files
+from jaxde.core import files
 from jaxde.study import compare, reproduce, schedule
 from tests import released
 from tests.helpers import ROOT, assert_same, cases, sphere

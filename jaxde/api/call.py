@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxde.backend.devices import users_device
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced, is_transformed
-from jaxde.core import arrays
+from jaxde.core import arrays, files
 from jaxde.core.inputs import materialised
 from jaxde.core.pytrees import leaves_in_order
 from jaxde.core.result import Result
@@ -30,13 +30,10 @@ from jaxde.evaluate.traced.failures import advised
 from jaxde.runtime.driver import Driver
 from jaxde.runtime.log import Log
 from jaxde.runtime.placement import make_runner
-from jaxde.runtime.progress import progress_bar
+from jaxde.runtime.progress import Report, progress_bar
 from jaxde.runtime.resuming import Saver
 from jaxde.runtime.watch import Costs, Watch
-from jaxde.storage import files
 from jaxde.storage.checkpoint import decisions
-
-Report = Callable[[float], None] | None  # is given the share of the work that is done
 
 
 def is_widened(fun: Any, given: Any) -> bool:
@@ -54,7 +51,7 @@ def solve(
     *,
     for_user: bool = True,
     wanted: Any = True,
-    report: Report = None,
+    report: Report | None = None,
     costs: Costs | None = None,
 ) -> Any:
     """The ``Result`` of a call, or with several objectives its ``Front``.
@@ -100,6 +97,13 @@ def solve(
     return placed.replace(aux=result.aux)
 
 
+def compile_ahead(fun: Any, options: Options) -> None:
+    """Compile what ``solve`` will need for a problem that JAX traces, and run nothing."""
+    with shielded() as theirs, meshes.no_mesh():
+        call, runs = setup(fun, None, options, theirs), len(processes.own_share(options.runs))
+        make_runner(call.job, call.evaluator, call.seed, runs, options.batching, None)
+
+
 @contextlib.contextmanager
 def _interrupts_with_results() -> Iterator[None]:
     """A ``KeyboardInterrupt`` has a ``result`` even if no run has begun."""
@@ -132,7 +136,7 @@ def _embedded(call: Setup, options: Options) -> Result:
 
 
 def _watch(
-    call: Setup, options: Options, theirs: Settings, path: Path | None, report: Report
+    call: Setup, options: Options, theirs: Settings, path: Path | None, report: Report | None
 ) -> Watch:
     def call_back(result: Result) -> object:
         with theirs.applied(), users_device():

@@ -15,11 +15,12 @@ from jaxde.api.options import Options
 from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced, is_transformed
-from jaxde.core import arrays, checks
+from jaxde.core import arrays, checks, files
 from jaxde.core.inputs import materialised
 from jaxde.core.pytrees import leaves_in_order
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed, run_keys, run_keys_on_host
+from jaxde.core.status import Status
 from jaxde.core.types import BoundsLike
 from jaxde.engine import derivatives
 from jaxde.evaluate.assembly import NOBODY, Assembly
@@ -38,7 +39,6 @@ from jaxde.fitting.scouting import Scouted
 from jaxde.fitting.walls import walls_at
 from jaxde.local.levenberg_marquardt import Box
 from jaxde.planning.choice import is_default
-from jaxde.storage import files
 from jaxde.storage.checkpoint import decisions
 from jaxde.variables.bounds import Domain
 from jaxde.variables.start import domain_around, flat_point

@@ -18,8 +18,8 @@ from jaxde.backend.processes import refuse_fork
 from jaxde.backend.settings import Settings, shielded
 from jaxde.backend.tracing import is_traced
 from jaxde.core.protocol import Algorithm
-from jaxde.core.result import Status
 from jaxde.core.seeds import as_seed
+from jaxde.core.status import Status
 from jaxde.core.types import BoundsLike, ConstraintsLike, PyTree, Seed
 from jaxde.engine import contract, steps, transitions
 from jaxde.engine.job import State

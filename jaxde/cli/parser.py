@@ -16,6 +16,7 @@ _RUN_EXAMPLES = """\
 """
 _COMPARE_EXAMPLES = """\
   jaxde compare --algorithms jde,jso --problems cec2005-f1,cec2005-f9 --dim 30 --out results/two
+  jaxde compare --algorithms jso,l-shade,jade --problems cec2022 --dim 10 --control jso
 """
 _REPRODUCE_EXAMPLES = """\
   jaxde reproduce nmside --quick --out results/nmside
@@ -71,7 +72,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--algorithms", type=_names, required=True, metavar="A,B,...")
-    parser.add_argument("--problems", type=_names, required=True, metavar="P,Q,...")
+    help_text = "problems, or the suites cec2005, cec2017, cec2022 and bbob"
+    parser.add_argument("--problems", type=_names, required=True, metavar="P,Q,...", help=help_text)
+    parser.add_argument("--control", metavar="A", help="test each of the others against this one")
     _add_sizes(parser, runs=25)
     help_text = "keep auto from differentiating the problems"
     parser.add_argument("--no-gradient", dest="gradient", action="store_false", help=help_text)

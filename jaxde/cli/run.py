@@ -15,7 +15,7 @@ from jaxde.api.call import solve
 from jaxde.api.options import Options
 from jaxde.api.setup import is_traceable
 from jaxde.cli.objectives import load_function, parse_bounds
-from jaxde.core import checks
+from jaxde.core import checks, keeping
 from jaxde.evaluate.host.function import Host
 from jaxde.runtime.watch import Costs
 from jaxde.variables.bounds import make_domain
@@ -60,13 +60,9 @@ def _described(devices: tuple[Any, ...]) -> str:
 
 
 def _as_json(facts: dict[str, Any], result: Any) -> str:
-    def listed(values: Any) -> Any:  # JSON has no NaN or infinity
-        return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
-
-    fields = "fun", "x", "nfev", "nit", "violation", "success"
-    runs = {name: listed(getattr(result, name)) for name in fields}
-    status = [jaxde.Status(code).name.lower() for code in result.status]
-    return json.dumps({**facts, **runs, "status": status, "message": result.message})
+    fields = "fun", "x", "nfev", "nit", "violation", "success", "message"
+    runs = keeping.for_json({name: getattr(result, name) for name in fields})
+    return json.dumps({**facts, **runs, "status": [name.lower() for name in result.status.name]})
 
 
 def _as_text(facts: dict[str, Any], result: Any, quantity: str) -> str:

@@ -1,7 +1,7 @@
 """What a search with several objectives returns."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
 from jaxde.core import graphs, inputs, plots, tables
-from jaxde.core.pytrees import Struct, static
-from jaxde.core.result import REASONS, Status
+from jaxde.core.pytrees import static
+from jaxde.core.result import Searched
+from jaxde.core.status import REASONS, Status
 from jaxde.numerics import indicators
 
 
@@ -41,7 +42,7 @@ def _message(status: int, count: int, violation: float) -> str:
     return f"{REASONS[Status(status)]}, but no {lack} was found, so the front is empty."
 
 
-class Front(Struct):
+class Front(Searched):
     """Feasible points of which none dominates another, sorted by the first objective.
 
     One point dominates another if it is no worse in any objective, and better in one. With
@@ -68,13 +69,15 @@ class Front(Struct):
     (['a', 'b'], 0.5)
     """
 
+    _SHOWN = "x fun mask nfev nit violation status success message history population aux log"
+
     x: Any
     values: Array
     mask: Array
     nfev: Array
     nit: Array
     violation: Array
-    status: Array
+    status: Any
     history: dict[str, Array] | None
     population: Any = None
     aux: Any = None
@@ -92,11 +95,6 @@ class Front(Struct):
     def success(self) -> Any:
         """Whether it has a point."""
         return self.mask.any(axis=-1)
-
-    @property
-    def log(self) -> dict[str, Any] | None:
-        """With ``log=True``, every evaluation of the call, as a dict of columns."""
-        return None if self._log is None else cast(dict[str, Any], self._log.value)
 
     @property
     def message(self) -> Any:

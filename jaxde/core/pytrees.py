@@ -30,7 +30,8 @@ class Struct:
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
         def flatten(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(self, n) for n in traced], tuple([getattr(self, n) for n in fixed])
+            own = vars(self)
+            return [own[name] for name in traced], tuple([own[name] for name in fixed])
 
         def with_keys(self: Struct) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, constants = flatten(self)
@@ -49,7 +50,8 @@ class Struct:
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return type(self)(**{f.name: vars(self)[f.name] for f in fields if f.init} | changes)
 
 
 def map_in_order(fun: Callable[..., Any], tree: object) -> Any:

@@ -1,7 +1,7 @@
 """What a search returns."""
 
-import enum
-from typing import Any, Self, cast
+import os
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import numpy as np
@@ -11,41 +11,10 @@ from jaxde.backend.devices import cpu_if_any
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
 from jaxde.backend.tracing import is_traced
-from jaxde.core import graphs, plots
+from jaxde.core import graphs, keeping, plots
 from jaxde.core.fitness import Fitness
 from jaxde.core.pytrees import Struct, static
-
-
-class Status(enum.IntEnum):
-    """Why a run stopped: ``result.status`` is one of these. ``result.message`` says it in words.
-
-    >>> result = jaxde.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, algorithm="de", target=0.01)
-    >>> jaxde.Status(int(result.status)).name
-    'TARGET'
-    """
-
-    RUNNING = 0
-    MAX_EVALS = 1
-    MAX_GENERATIONS = 2
-    TARGET = 3
-    CONVERGED = 4
-    MAX_TIME = 5
-    CALLBACK = 6
-    INTERRUPTED = 7
-    EXHAUSTED = 8
-
-
-REASONS = {
-    Status.RUNNING: "Still running",
-    Status.MAX_EVALS: "The budget of evaluations was spent",
-    Status.MAX_GENERATIONS: "The budget of generations was spent",
-    Status.TARGET: "The target was reached",
-    Status.CONVERGED: "The population converged to within tol",
-    Status.MAX_TIME: "The time limit, max_time, was reached",
-    Status.CALLBACK: "The callback asked to stop",
-    Status.INTERRUPTED: "Interrupted",
-    Status.EXHAUSTED: "No new point is left to try",
-}
+from jaxde.core.status import REASONS, ByName, Status
 
 
 def _message(status: int, value: float, violation: float) -> str:
@@ -75,7 +44,41 @@ def shown(value: object) -> str:
         return " ".join((repr(value) if isinstance(value, str) else str(value)).split())
 
 
-class Result(Struct):
+class Searched(Struct):
+    """What a ``Result`` and a ``Front`` have in common. Each has the field ``_log``."""
+
+    _SHOWN: ClassVar[str]  # what `to_dict` gives
+    status = ByName()
+
+    @property
+    def log(self) -> dict[str, Any] | None:
+        """With ``log=True``, every evaluation of the call, as a dict of columns."""
+        log = vars(self)["_log"]
+        return None if log is None else cast(dict[str, Any], log.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python for ``json.dumps``. NaN and infinity become None."""
+        fields = {name: getattr(self, name) for name in self._SHOWN.split()}
+        return keeping.for_json(fields | {"status": getattr(fields["status"], "name", None)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all of it to a file, which ``jaxde.load`` opens in this and every later release.
+
+        Args:
+            path: the file, by custom ``*.npz``. An existing one is replaced.
+        """
+        keeping.save(path, type(self).__name__, self._stored())
+
+    def _stored(self) -> dict[str, Any]:
+        return {name: a for name, a in vars(self).items() if name != "_log"} | {"log": self.log}
+
+    @classmethod
+    def _from_stored(cls, fields: dict[str, Any]) -> Self:
+        log = fields.pop("log")
+        return cls(**fields | {"_log": None if log is None else Same(log)})
+
+
+class Result(Searched):
     """The best point of a run. With ``runs=N`` every field has a leading axis N.
 
     Attributes:
@@ -84,7 +87,7 @@ class Result(Struct):
         nfev: the evaluations spent.
         nit: the generations.
         violation: by how much ``x`` misses the constraints, summed; 0 if it is feasible.
-        status: why the run stopped, a ``jaxde.Status``.
+        status: why the run stopped, a ``jaxde.Status``. It prints as its name.
         success: whether ``x`` is feasible and ``fun`` finite. A spent budget is no failure.
         history: with ``history=True``, a dict of arrays with 501 entries along the budget: ``fun``,
             ``nfev``, ``nit`` and the algorithm's adaptive parameters.
@@ -97,22 +100,19 @@ class Result(Struct):
     ((3, 2), (3, 100, 2), (2,))
     """
 
+    _SHOWN = "x fun nfev nit violation status success message history population aux log"
+
     x: Any
     fun: Array
     nfev: Array
     nit: Array
     violation: Array
-    status: Array
+    status: Any
     success: Array
     history: dict[str, Array] | None
     population: Any = None
     aux: Any = None
     _log: Same | None = static(default=None)
-
-    @property
-    def log(self) -> dict[str, Any] | None:
-        """With ``log=True``, every evaluation of the call, as a dict of columns."""
-        return None if self._log is None else cast(dict[str, Any], self._log.value)
 
     @property
     def message(self) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend import layout
-from jaxde.core.result import Status
+from jaxde.core.status import Status
 from jaxde.engine import steps
 from jaxde.engine.job import Job, State, context
 from jaxde.evaluate.evaluator import Evaluator

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxde.backend import kernels, layout
 from jaxde.backend.packing import Packing
 from jaxde.backend.placement import RUNS
-from jaxde.core.result import Status
+from jaxde.core.status import Status
 from jaxde.engine import steps
 from jaxde.engine.job import Job, State, carrier
 from jaxde.evaluate.evaluator import Evaluator

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxde.backend.tracing import F, apart, inlined
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Batch, Context, Phase
-from jaxde.core.result import Status
+from jaxde.core.status import Status
 from jaxde.core.types import AlgorithmState, Notes
 from jaxde.engine import contract, warm
 from jaxde.engine.job import Job, State, context, meets

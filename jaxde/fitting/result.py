@@ -1,8 +1,9 @@
 """What a fit returns."""
 
 import contextlib
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxde.backend.tracing import is_caused_by_tracer, is_traced
-from jaxde.core import plots
+from jaxde.core import keeping, plots
 from jaxde.core.pytrees import Struct, leaves_in_order, static
 from jaxde.core.result import Result
 from jaxde.evaluate.host.function import Host
@@ -130,7 +131,8 @@ class Fit(Struct):
         model, x = self._model, abscissae.as_arrays(x)
         if model.value is None:
             raise ValueError(
-                "this fit was pickled without its model, which could not be: fit again"
+                "band needs the model, which was not stored with this fit: call "
+                "fit.derived(lambda params: model(params, x)) instead"
             )
         way = Propagation(lambda params, more: model(params, *more), strict=False)
         on_host = isinstance(model.value, Host)
@@ -192,6 +194,29 @@ class Fit(Struct):
         with np.errstate(all="ignore"):
             branches = lambertw(-np.exp(-1 - misses**2 / (2 * y)), np.where(misses > 0, -1, 0))
             return np.where(y > 0, -y * branches.real, misses**2 / 2)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python for ``json.dumps``. NaN and infinity become None."""
+        names = "params stderr names covariance correlation residuals rss dof reduced_chi2 limited"
+        fields = {name: getattr(self, name) for name in names.split()}
+        return keeping.for_json(fields) | {"result": self.result.to_dict()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all but the model to a file, which ``jaxde.load`` opens in every later release.
+
+        Args:
+            path: the file, by custom ``*.npz``. An existing one is replaced.
+        """
+        own = {k.lstrip("_"): a for k, a in vars(self).items() if k not in ("_model", "_args")}
+        keeping.save(path, "Fit", own | {"result": self.result._stored()})
+
+    @classmethod
+    def _from_stored(cls, fields: dict[str, Any]) -> Self:
+        records = {"data": Data, "errors": Errors, "cautions": Cautions}
+        private = {f"_{name}": kind(**fields.pop(name)) for name, kind in records.items()}
+        private |= {f"_{name}": fields.pop(name) for name in ("dof", "loss")}
+        fields["result"] = Result._from_stored(fields["result"])
+        return cls(**fields, **private, _model=Curve(None), _args=[])
 
     def __repr__(self) -> str:
         concrete = isinstance(self.rss, jax.Array | np.ndarray | np.generic) and not is_traced(self)

@@ -19,6 +19,7 @@ _TURNS, _MOST_TURNS = 5, 30  # the latter while more descents are all that is la
 _STEPS, _HASTE = 60, 0.01
 _AGREED = 0.01  # of χ², by which two descents may differ
 _LOOSE = 0.02  # of the loss of a constant
+_LUCK = 1e-12  # the chance that one curve explains as much of pure noise
 _MAJORITY = 0.55  # of the descents of the first turns: so many must then agree
 _PASSING = 1
 _FALSE_ALARM = 3e-4  # the chance that pure noise fails one of the tests
@@ -73,9 +74,11 @@ def _doubt(problem: LeastSquares, best: Points, hits: Any, turns: Any) -> Any:
     values = problem.values(best.x)[0]
     # Where much of the data is left unexplained, a quite different curve may do better.
     level = target.by_point(target.level, xp)
-    majority = _MAJORITY * LANES * xp.minimum(turns, _TURNS)
-    loose = best.cost[0] > _LOOSE * target.cost(level + 0 * values, xp)
-    wanted = xp.where(loose, xp.maximum(wanted + LANES, majority), wanted)
+    unexplained = best.cost[0] / target.cost(level + 0 * values, xp)
+    # With few points, or little explained, such a curve may even fit by luck.
+    by_luck = unexplained ** (target.dof / 2) > _LUCK
+    majority = xp.where(by_luck, _MAJORITY * LANES * xp.minimum(turns, _TURNS), 0)
+    wanted = xp.where(unexplained > _LOOSE, xp.maximum(wanted + LANES, majority), wanted)
     flawless = best.cost[0] <= (30 * np.finfo(x.dtype).eps) ** 2 * target.cost(0 * values, xp)
     sound = _is_determined(problem, best) & _looks_like_noise(target, values, xp)
     settled = ((hits >= wanted) & sound) | (flawless & xp.isfinite(best.cost[0]))
@@ -117,7 +120,7 @@ def scouted(problem: LeastSquares, key: Any, starts: Any) -> Scouted:
 
     zero, middle = xp.zeros((), space.dtype), space.low + space.width / 2
     blank = Scouted(
-        middle, zero + np.inf, zero + _PASSING, *[zero] * 4, xp.tile(middle, (LANES, 1))
+        middle, zero + np.inf, zero + _PASSING, zero, zero, zero, zero, xp.tile(middle, (LANES, 1))
     )
     start = blank, xp.zeros((space.dim + 1,) * 2, space.dtype)
     return problem.loop(lambda s: s[0].doubt == _PASSING, turn, start)[0]

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxde.core import capacity
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
+from jaxde.core.status import Status
 from jaxde.runtime import threads
 from jaxde.runtime.placement import is_stepped, room, takes_turns
 from jaxde.runtime.resuming import Saver
@@ -45,6 +46,7 @@ class Driver:
         self.deadline = math.inf
         self.stopped = Status.RUNNING
         self.finished: list[Result] = []
+        self.best = math.inf  # of those
 
     def run(self, saver: Saver | None) -> Result:
         """The result of all runs, in NumPy. After Ctrl-C the interrupt carries it as ``result``."""
@@ -89,13 +91,15 @@ class Driver:
                     if not np.isnan(x).any():
                         watch.on_nan(self.runner.job.space.rounded(x, np))
             done = before + sum(group.progress for group in groups)
-            watch.show(done / len(self.runs[:: self.width]))
+            best = np.fmin.reduce([self.best, *(group.best for group in groups if group.nfev)])
+            watch.show(done / len(self.runs[:: self.width]), best)
             if saver:
                 saver.save_if_due(groups)
             if watch.is_stopped_by(lambda: self._result(groups)):
                 self.stopped = Status.CALLBACK
             elif time.monotonic() > self.deadline:
                 self.stopped = Status.MAX_TIME
+        self.best = np.fmin.reduce([self.best, *(group.best for group in groups)])
 
     def _advance(self, seconds: float, group: Group) -> None:
         """One chunk, whose length is tuned so that the next takes about ``seconds``."""

@@ -1,15 +1,18 @@
 """A progress bar on standard error."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 
 _LINE_SECONDS = 5  # between lines, where the output is a log and not a terminal
 
+Report = Callable[[float, float], None]  # is given the share that is done, and the best value
+
 
 @contextlib.contextmanager
-def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], None] | None]:
-    """Yield a function that takes the share that is done; None if nothing is shown."""
+def progress_bar(label: str, shown: bool = True) -> Iterator[Report | None]:
+    """Yield the function that moves it; None if nothing is shown."""
     if not shown:
         yield None
         return
@@ -22,17 +25,19 @@ def progress_bar(label: str, shown: bool = True) -> Iterator[Callable[[float], N
             self.quiet = True
 
     console, left = Patient(stderr=True), TimeRemainingColumn()
-    columns = *Progress.get_default_columns()[:-1], left, TextColumn("left")
+    columns = *Progress.get_default_columns()[:-1], left, TextColumn("left{task.fields[best]}")
     bar = Progress(*columns, console=console, speed_estimate_period=3600, redirect_stdout=False)
-    task, due = bar.add_task(escape(label), total=1), time.monotonic() + _LINE_SECONDS
+    task, due = bar.add_task(escape(label), total=1, best=""), time.monotonic() + _LINE_SECONDS
 
-    def report(share: float) -> None:
+    def report(share: float, best: float) -> None:
         nonlocal due
         bar.start()  # not earlier: a call that is refused prints its error alone
-        bar.update(task, completed=share)
+        found = f", best {best:.6g}" if best < math.inf else ""
+        bar.update(task, completed=share, best=found)
         if not (console.is_terminal or console.is_jupyter) and time.monotonic() > due:
             due = time.monotonic() + _LINE_SECONDS
-            console.print(f"{label} {share:.0%}, {left.render(bar.tasks[0])} left", markup=False)
+            text = f"{label} {share:.0%}, {left.render(bar.tasks[0])} left{found}"
+            console.print(text, markup=False)
 
     try:
         yield report

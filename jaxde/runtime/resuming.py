@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxde.core import files
 from jaxde.engine.job import named
 from jaxde.runtime import witness
 from jaxde.runtime.runner import Group, Runner
-from jaxde.storage import files
 from jaxde.storage.checkpoint import Checkpoint, Origin
 
 _INTERVAL = 2.0  # seconds

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxde.backend.packing import Packing
 from jaxde.backend.placement import Placement
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys_on_host
+from jaxde.core.status import Status
 from jaxde.core.types import Seed
 from jaxde.engine import outcome, steps
 from jaxde.engine.job import Job, State, progress
@@ -22,9 +23,14 @@ _WORTH_STACKING = 2**18  # bytes of a state, which are copied sooner than one re
 
 
 def gauges(job: Job, state: State) -> list[Array]:
-    """What Python reads after each call: the progress, which is 1 at the end alone, and nfev."""
-    share = jnp.minimum(progress(job, state), 0.999)
-    return [jnp.where(state.status == Status.RUNNING, share, 1), state.nfev.astype(share.dtype)]
+    """What Python reads after each call: the progress, nfev, and the best feasible value if any.
+
+    The progress is 1 at the end alone.
+    """
+    share, best = jnp.minimum(progress(job, state), 0.999), state.best.fitness
+    share = jnp.where(state.status == Status.RUNNING, share, 1)
+    lowest = jnp.inf if job.objectives else jnp.where(best.feasible, best.value, jnp.inf)
+    return [share, *(jnp.asarray(a, share.dtype) for a in (state.nfev, lowest))]
 
 
 class Group:
@@ -35,6 +41,7 @@ class Group:
         self.state: list[Any] = []  # packed
         self.progress = 0.0
         self.nfev = 0.0
+        self.best = math.inf
         # The rest is for the stepped runner.
         self.waiting: Any = None  # the batch that has been asked for
         self.cut_short: list[Any] | None = None  # the state after part of a batch; never saved
@@ -44,9 +51,10 @@ class Group:
     def note(self, gauges: np.ndarray) -> None:
         """Take the gauges of its runs, which lead the last axis."""
         if gauges.ndim == 1:
-            self.progress, self.nfev = gauges[:2].tolist()
+            self.progress, self.nfev, self.best = gauges[:3].tolist()
         else:
             self.progress, self.nfev = gauges[:, 0].mean(dtype=float), float(gauges[:, 1].max())
+            self.best = np.fmin.reduce(gauges[:, 2])
 
 
 class Runner:

@@ -23,7 +23,7 @@ from jaxde.evaluate.ticket import Answer, Outline, Ticket
 from jaxde.numerics.control import barrier, when
 from jaxde.runtime.runner import gauges
 
-SIZE, PHASE, POINTS = 2, 3, 4  # places in the news, after the gauges
+SIZE, PHASE, POINTS = 3, 4, 5  # places in the news, after the gauges
 _JOINED = 4096  # entries, up to which the arrays of a state or a ticket travel as one
 
 Packed = list[Any]

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxde.backend.compile import Destination, programs
 from jaxde.backend.placement import Placement
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
+from jaxde.core.status import Status
 from jaxde.core.types import Seed
 from jaxde.engine.job import Job, State
 from jaxde.evaluate.evaluator import Evaluator

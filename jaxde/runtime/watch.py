@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde.core import files
 from jaxde.core.result import Result
 from jaxde.runtime.log import Log
-from jaxde.storage import files
+from jaxde.runtime.progress import Report
 
 
 class Watch(NamedTuple):
@@ -20,7 +21,7 @@ class Watch(NamedTuple):
     max_time: float | None = None
     callback: Callable[[Result], Any] | None = None
     checkpoint: Path | None = None
-    report: Callable[[float], None] | None = None  # given the share that is done
+    report: Report | None = None
     log: Log | None = None
     on_nan: Callable[[np.ndarray], None] | None = None  # given a point, under `jax.debug_nans`
 
@@ -33,11 +34,11 @@ class Watch(NamedTuple):
         """The time at which runs that begin now must stop, by ``time.monotonic``."""
         return math.inf if self.max_time is None else time.monotonic() + self.max_time
 
-    def show(self, share: float) -> None:
+    def show(self, share: float, best: float) -> None:
         """Move the progress bar, if there is one."""
         if self.report:
             with files.or_warning("the progress"):
-                self.report(share)
+                self.report(share, best)
 
     def is_stopped_by(self, result: Callable[[], Result]) -> bool:
         """Whether there is a callback, and given ``result()`` it asks to stop."""

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from jaxde.algorithms.auto.probing import ProbingPortfolio
-from jaxde.core import contents
+from jaxde.core import contents, files
+from jaxde.core.files import digest
 from jaxde.core.protocol import describe
 from jaxde.core.types import Seed
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.planning.frugal import is_planned
-from jaxde.storage import extension, files, migration
-from jaxde.storage.files import digest
+from jaxde.storage import extension, migration
 from jaxde.storage.fingerprint import Code, inside_objects
 from jaxde.variables.bounds import Domain
 

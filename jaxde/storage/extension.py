@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxde.core.result import Status
+from jaxde.core.status import Status
 from jaxde.engine import history
 from jaxde.engine.job import Job, State
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde.core.contents import attributes
+from jaxde.core.files import arrays_in, digest
 from jaxde.core.modules import is_users
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.storage.files import arrays_in, digest
 
 _DEPTH = 6
 

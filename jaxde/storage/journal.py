@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxde.storage import files
+from jaxde.core import files
 
 _KIND = "campaign"
 _PATIENCE = 120  # seconds for which another process may hold the file

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde.core.files import digest
 from jaxde.core.protocol import describe
 from jaxde.engine.job import Job, State, named
 from jaxde.evaluate.evaluator import Evaluator
-from jaxde.storage.files import digest
 from jaxde.variables.bounds import Domain
 
 

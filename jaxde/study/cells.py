@@ -13,13 +13,13 @@ from jaxde.api.options import Options
 from jaxde.api.setup import Setup, setup
 from jaxde.backend.settings import shielded
 from jaxde.core import contents
+from jaxde.core.files import digest
 from jaxde.core.modules import is_users
 from jaxde.core.problem import Problem
 from jaxde.core.protocol import Algorithm, describe
 from jaxde.evaluate.constraints import as_list
 from jaxde.evaluate.host.function import Host
 from jaxde.runtime.watch import Costs
-from jaxde.storage.files import digest
 from jaxde.variables.bounds import make_domain
 
 _COUNTS = ("fun", "nfev", "nit", "violation", "reached")

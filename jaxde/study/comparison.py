@@ -20,6 +20,7 @@ from jaxde.planning.choice import as_algorithm
 from jaxde.study import plots, statistics
 from jaxde.study.cells import Cell, Outcome
 from jaxde.study.document import Figure, Table
+from jaxde.study.ranks import Ranks
 from jaxde.study.statistics import Grid
 from jaxde.study.study import Experiment, Study, conduct
 from jaxde.variables.bounds import make_domain
@@ -79,7 +80,7 @@ def _with_floors(problems: dict[str, Problem], grid: Grid) -> Grid:
     }
 
 
-def _tables(problems: dict[str, Problem], grid: Grid) -> list[Table]:
+def _tables(problems: dict[str, Problem], control: str | None, grid: Grid) -> list[Table]:
     names, grid = statistics.labels(grid), _with_floors(problems, grid)
     summary = statistics.summary_table(grid, {name: p.accuracy for name, p in problems.items()})
     doubts = [
@@ -90,16 +91,34 @@ def _tables(problems: dict[str, Problem], grid: Grid) -> list[Table]:
     ]
     tables = [summary._replace(note=summary.note + "".join(doubts))]
     if len(names) > 1:
-        ranks = statistics.ranks_table(statistics.mean_errors(grid), names)
-        judged = statistics.tests_table(grid, exact=True), statistics.duels_table(grid), ranks
+        ranks = Ranks.of(statistics.mean_errors(grid), names)
+        judged = [] if control is None else [statistics.control_table(grid, control)]
+        judged += statistics.tests_table(grid, exact=True), statistics.duels_table(grid)
+        judged.append(ranks.table())
+        if ranks.friedman is not None:
+            judged += [ranks.nemenyi(), *([] if control is None else [ranks.against(control)])]
         tables += [table._replace(note=f"{table.note} {_FLOOR}") for table in judged]
     return tables
 
 
 def _figures(problems: dict[str, Problem], grid: Grid) -> list[Figure]:
     grid = _with_floors(problems, grid)
-    # This one comes last, so that the others keep the numbers in their files' names.
-    return [plots.convergence(grid), *plots.all_parameters(grid), *plots.targets(grid)]
+    ranks = Ranks.of(statistics.mean_errors(grid), statistics.labels(grid))
+    ranked = [] if ranks.friedman is None else [plots.critical_difference(ranks)]
+    # A figure's place is in the name of its file, so a new kind comes last.
+    return [plots.convergence(grid), *plots.all_parameters(grid), *plots.targets(grid), *ranked]
+
+
+def _control(given: object, labelled: list[tuple[str, Algorithm]]) -> str:
+    """Its label."""
+    for fits in (
+        lambda label, algorithm: given is algorithm or given == label,
+        lambda label, _: str(getattr(given, "name", given)).strip().lower() == label.lower(),
+    ):
+        if len(found := [label for label, a in labelled if fits(label, a)]) == 1:
+            return found[0]
+    names = ", ".join(repr(label) for label, _ in labelled)
+    raise ValueError(f"control must be one of the algorithms, {names}, not {given!r}")
 
 
 def compare(
@@ -115,12 +134,14 @@ def compare(
     executor: Workers = None,
     progress: bool = False,
     gradient: bool = True,
+    control: str | Algorithm | None = None,
 ) -> Study:
     """Run every algorithm on every problem, and compare them.
 
     Args:
         algorithms: names and algorithm objects, or a dict of them by label.
-        problems: names and ``jaxde.problems.Problem`` objects.
+        problems: names and ``jaxde.problems.Problem`` objects. A suite's name, such as
+            "cec2017", stands for all of its problems.
         dim: the number of variables of the named problems whose size is not fixed.
         runs: independent runs of each algorithm on each problem.
         seed: a whole number, from 0. Every cell uses the same one.
@@ -130,6 +151,7 @@ def compare(
         out: a folder for the cells and the report. The same call goes on from what is there.
         executor: a ``concurrent.futures`` executor or a Dask client to spread the cells over.
         gradient: False keeps ``auto`` from differentiating the problems, as its rivals never do.
+        control: the label of your own algorithm. Each rival is then tested against it.
 
     >>> study = jaxde.study.compare(["de", "jde"], ["sphere"], dim=2, runs=3, max_evals=500)
     >>> study.errors("jde", "sphere").shape
@@ -139,10 +161,11 @@ def compare(
         labelled = [(str(k), as_algorithm(a)) for k, a in _listed("algorithm", algorithms.items())]
     else:
         labelled = [(a.name, a) for a in map(as_algorithm, _listed("algorithm", algorithms))]
-    listed = _listed("problem", problems)
+    listed = [one for given in _listed("problem", problems) for one in builtin.expanded(given)]
     chosen = [_problem(given, dim) for given in listed]
     _unique("algorithm", [label for label, _ in labelled], "drop one, or label them in a dict")
     _unique("problem", [problem.name for problem, _ in chosen], "drop one, or rename it")
+    control = None if control is None else _control(control, labelled)
     runs, seed = checks.count("runs", runs), checks.count("seed", seed, 0)
     evals = None if max_evals is None else checks.count("max_evals", max_evals)
     generations = (
@@ -173,6 +196,6 @@ def compare(
     sizes = ", ".join(map(str, sorted({cell.dim for cell in cells})))
     text = f"D = {sizes}; {runs} runs of {budget}; seed {seed}; {cells[0].settings()['dtype']}."
     named = {problem.name: problem for problem, _ in chosen}
-    reports = functools.partial(_tables, named), functools.partial(_figures, named)
+    reports = functools.partial(_tables, named, control), functools.partial(_figures, named)
     experiment = Experiment("Comparison", text, cells, *reports)
     return conduct("jaxde compare", [experiment], out, executor, progress)

@@ -8,6 +8,7 @@ from tabulate import tabulate
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
+_LATEX["−"] = "$-$"
 
 
 def shown(value: Any) -> str:
@@ -28,7 +29,7 @@ def markdown(text: str) -> str:
 
 def latex(text: str) -> str:
     """Text that LaTeX shows as it is."""
-    return re.sub(r"[\\~^<>|\[*&%$#_{}]", lambda m: _LATEX.get(m[0], "\\" + m[0]), shown(text))
+    return re.sub(r"[\\~^<>|\[*&%$#_{}−]", lambda m: _LATEX.get(m[0], "\\" + m[0]), shown(text))
 
 
 class Table(NamedTuple):

@@ -1,4 +1,4 @@
-"""A study's figures: convergence, targets reached, and adaptive parameters."""
+"""A study's figures: convergence, targets reached, ranks, and adaptive parameters."""
 
 import io
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxde.study.cells import TARGETS, Outcome
 from jaxde.study.document import Figure, shown
+from jaxde.study.ranks import Ranks
 from jaxde.study.statistics import Grid, labels
 
 _COLUMNS = 4
@@ -54,6 +55,10 @@ def _finish(figure: Any, title: str, names: list[str]) -> Figure:
     legend.set_frame_on(False)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(_plain(name))
+    return _saved(figure, title)
+
+
+def _saved(figure: Any, title: str) -> Figure:
     figure.suptitle(_plain(title), fontsize=11)
     files = {}
     with matplotlib.rc_context({"svg.hashsalt": "jaxde", "pdf.fonttype": 42}):
@@ -120,6 +125,28 @@ def targets(grid: Grid) -> list[Figure]:
         axes.set_ylabel("share reached", fontsize=9)
     title = f"Targets reached: {TARGETS} errors down to the accuracy, over all runs"
     return [_finish(figure, title, labels(grid))]
+
+
+def critical_difference(ranks: Ranks) -> Figure:
+    """Demšar's diagram: the mean ranks on a line, with bars over those that do not differ."""
+    order, groups, count = np.argsort(ranks.means, kind="stable"), ranks.groups(), len(ranks.names)
+    depth = len(groups) / 2 + (count + 1) // 2
+    figure = matplotlib.figure.Figure((7, 1.4 + 0.25 * depth), layout="constrained")
+    axes = figure.add_subplot(xlim=(0.8, count + 0.2), ylim=(depth + 0.5, 0), yticks=[])
+    axes.xaxis.tick_top()
+    axes.xaxis.set_major_locator(matplotlib.ticker.MaxNLocator(integer=True))
+    axes.spines[["left", "right", "bottom"]].set_visible(False)
+    for place, index in enumerate(order):
+        is_left, mean = 2 * place < count, ranks.means[index]
+        row = len(groups) / 2 + 1 + (place if is_left else count - 1 - place)
+        edge, side = (0.8, "right") if is_left else (count + 0.2, "left")
+        axes.plot([mean, mean, edge], [0, row, row], color="0.3", linewidth=0.9)
+        text = f" {_plain(ranks.names[index])} ({mean:.2f}) "
+        axes.text(edge, row, text, ha=side, va="center", fontsize=9)
+    for row, ends in enumerate(groups, 1):
+        axes.plot(ends, [row / 2] * 2, color="C0", linewidth=4, solid_capstyle="round")
+    title = f"Critical difference: {ranks.critical_difference:.2f} in mean rank"
+    return _saved(figure, f"{title}; a bar joins those that do not differ")
 
 
 def _parameters(label: str, outcomes: dict[str, Outcome], names: list[str]) -> Figure:

@@ -7,7 +7,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from jaxde.storage.files import FORMAT_VERSIONS, write_atomically
+from jaxde.core.files import FORMAT_VERSIONS, write_atomically
 from jaxde.study.document import Section, markdown
 from jaxde.study.store import slug, versions
 

@@ -10,18 +10,20 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxde.api.call import compile_ahead
 from jaxde.backend.processes import broadcast
 from jaxde.backend.settings import Settings
-from jaxde.core import checks
+from jaxde.core import capacity, checks, files
 from jaxde.core.types import Workers
 from jaxde.evaluate.host.function import as_executor, is_lost_worker
 from jaxde.evaluate.host.shipping import ForExecutor
-from jaxde.runtime.progress import progress_bar
-from jaxde.storage import files
+from jaxde.runtime import threads
+from jaxde.runtime.progress import Report, progress_bar
 from jaxde.study.cells import Cell, Outcome, run_cell
 from jaxde.study.store import Store
 
 _ATTEMPTS = 3
+_AHEAD = 8  # cells that are compiled before they run. A process keeps the programs of all
 
 
 def _on_worker(pickled: bytes, settings: Settings) -> Outcome:
@@ -79,6 +81,16 @@ def from_first_process(fetch: Callable[[], Any]) -> Any:
     return found
 
 
+def _compile_side_by_side(cells: list[Cell]) -> None:
+    """XLA compiles a program on one core. Users' code may not be safe in threads, so it waits."""
+
+    def compile(cell: Cell) -> None:
+        with contextlib.suppress(Exception):  # it recurs when the cell has its turn
+            compile_ahead(cell.problem, cell.options())
+
+    threads.for_each(compile, [cell for cell in cells if not cell.code()], capacity.cores())
+
+
 def run_cells(
     cells: dict[str, Cell],
     stored: dict[str, Outcome],
@@ -93,8 +105,12 @@ def run_cells(
 
     with progress_bar(f"{len(todo)} of {len(cells)} cells to run", progress and bool(todo)) as bar:
 
-        def reporter(cell: Cell) -> Callable[[float], None]:
-            return lambda share: bar((spent + share * cell.effort()) / total) if bar else None
+        def reporter(cell: Cell) -> Report | None:
+            def report(share: float, best: float) -> None:  # no one value is a study's best
+                assert bar is not None
+                bar((spent + share * cell.effort()) / total, np.inf)
+
+            return None if bar is None else report
 
         def finish(name: str, outcome: Outcome) -> None:
             nonlocal spent
@@ -102,7 +118,8 @@ def run_cells(
                 with files.or_warning(f"a cell of the study in {store.folder}"):
                     store.save(name, cells[name], outcome)
             with files.or_warning("the progress"):
-                reporter(cells[name])(1)
+                if report := reporter(cells[name]):
+                    report(1, np.inf)
             done[name], spent = outcome, spent + cells[name].effort()
 
         if executor is not None:
@@ -110,7 +127,9 @@ def run_cells(
                 finish(name, outcome)
             if undone := len(cells) - len(done):
                 checks.warn(f"the executor broke or was shut down, so {undone} cells run here")
-        for name, cell in todo.items():
-            if name not in done:
-                finish(name, run_cell(cell, reporter(cell)))
+        left = [name for name in todo if name not in done]
+        for first in range(0, len(left), _AHEAD):
+            _compile_side_by_side([cells[name] for name in left[first : first + _AHEAD]])
+            for name in left[first : first + _AHEAD]:
+                finish(name, run_cell(cells[name], reporter(cells[name])))
     return done

@@ -120,15 +120,25 @@ def duels_table(grid: Grid) -> Table:
     return Table("Wins, ties and losses", ["algorithm", *names], rows, note)
 
 
-def ranks_table(means: np.ndarray, names: list[str], title: str = "Ranks") -> Table:
-    """Rank sums by mean error, with ties shared, and Friedman's test."""
-    ranks = stats.rankdata(means, axis=1)
-    note = "Friedman's test needs three algorithms and two problems, not all tied."
-    if len(names) >= 3 and len(means) >= 2 and np.ptp(ranks) > 0:
-        test = stats.friedmanchisquare(*ranks.T)
-        note = f"Friedman's test: statistic {test.statistic:.4g}, p = {test.pvalue:.3g}."
-    rows = [[name, r.sum(), r.mean()] for name, r in zip(names, ranks.T, strict=True)]
-    return Table(title, ["algorithm", "rank sum", "mean rank"], rows, note)
+def control_table(grid: Grid, control: str) -> Table:
+    """The wide table of the papers: each rival beside the control, with the sign of a test."""
+    rivals, rows = [label for label in labels(grid) if label != control], []
+
+    def sign(row: dict[str, Outcome], rival: str) -> str:
+        p, is_lower = rank_sum(row[rival].floored, row[control].floored, exact=True)
+        return "=" if p >= LEVEL else "+" if is_lower else "−"
+
+    signs = {rival: [sign(row, rival) for row in grid.values()] for rival in rivals}
+    for index, (problem, row) in enumerate(grid.items()):
+        cells = {label: "{mean:.2e} ({std:.2e})".format(**summary(a)) for label, a in row.items()}
+        rows.append([problem, cells[control], *(f"{cells[a]} {signs[a][index]}" for a in rivals)])
+    totals = ["/".join(str(signs[rival].count(mark)) for mark in "+=−") for rival in rivals]
+    note = (
+        f"The mean error, with its standard deviation. A rival is better than {control} (+), worse "
+        f"(−) or neither (=), by the two-sided rank-sum test at {LEVEL:.0%}."
+    )
+    rows.append(["+/=/−", None, *totals])
+    return Table("Against the control", ["problem", control, *rivals], rows, note)
 
 
 def mean_errors(grid: Grid) -> np.ndarray:

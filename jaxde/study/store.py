@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxde
-from jaxde.core import contents
-from jaxde.storage import files
+from jaxde.core import contents, files
 from jaxde.study.cells import Cell, Outcome
 
 _GROUPS = ("runs", "curves", "parameters")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxde.core import files
 from jaxde.core.types import Workers
-from jaxde.storage import files
 from jaxde.study import report, statistics
 from jaxde.study.cells import Cell
 from jaxde.study.document import Figure, Section, Table

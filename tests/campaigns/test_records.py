@@ -246,6 +246,6 @@ def test_on_macos_the_drive_is_flushed(tmp_path, monkeypatch):
     fcntl, asked = pytest.importorskip("fcntl"), []
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
     monkeypatch.setattr(fcntl, "fcntl", lambda _, command: asked.append(command))
-    monkeypatch.setattr("jaxde.storage.files.sys.platform", "darwin")
-    jaxde.storage.files.write_atomically(tmp_path / "a", b"1")
+    monkeypatch.setattr("jaxde.core.files.sys.platform", "darwin")
+    jaxde.core.files.write_atomically(tmp_path / "a", b"1")
     assert asked == [51, 51]  # the file, and its folder

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.storage import files
+from jaxde.core import files
 from tests.helpers import BOX, DE, assert_same, python, rastrigin, sphere
 
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxde
+from jaxde.core import files
 from jaxde.problems import Problem
-from jaxde.storage import files
 from jaxde.study import compare, reproduce, reproduction, schedule, statistics, verdicts
 from jaxde.study.papers import reported
 from tests.helpers import BOX, DE, ROOT, sphere

@@ -10,7 +10,8 @@ import numpy as np
 from jaxde.api.campaigns.trials import Trials
 from jaxde.api.options import Options
 from jaxde.api.setup import Setup
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
+from jaxde.core.status import Status
 from jaxde.engine import history
 from jaxde.evaluate.ticket import Answer
 from jaxde.planning.plans import FIRST_POINTS
@@ -70,7 +71,7 @@ def search(call: Setup, options: Options, watch: Watch) -> Result:
                 entries.append((float(best.value), float(best.violation)))
                 if len(entries) >= min(FIRST_POINTS, budget):
                     simulation.require_some_value()
-                watch.show(len(entries) / budget)
+                watch.show(len(entries) / budget, entries[-1][0] if best.violation <= 0 else np.inf)
                 if job.target is not None and best.violation <= 0 and best.value <= job.target:
                     status = Status.TARGET
                 elif watch.is_stopped_by(result):

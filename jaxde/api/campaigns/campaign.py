@@ -17,14 +17,14 @@ from jaxde.api.campaigns.trials import Trials
 from jaxde.backend.devices import off_accelerator
 from jaxde.backend.identity import Same
 from jaxde.backend.settings import shielded
-from jaxde.core import checks, inputs
+from jaxde.core import checks, files, inputs
 from jaxde.core.protocol import Algorithm
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
 from jaxde.core.seeds import as_seed
+from jaxde.core.status import Status
 from jaxde.core.types import BoundsLike, ConstraintsLike, Seed
 from jaxde.evaluate.assembly import NOBODY, Assembly
 from jaxde.planning.choice import as_algorithm
-from jaxde.storage import files
 from jaxde.storage.journal import Event, Journal, standing
 from jaxde.variables.bounds import make_domain
 from jaxde.variables.columns import columns

@@ -10,8 +10,9 @@ import numpy as np
 from jaxde.api.solver import Solver
 from jaxde.backend.settings import shielded
 from jaxde.core.protocol import Algorithm
-from jaxde.core.result import Result, Status
+from jaxde.core.result import Result
 from jaxde.core.seeds import run_keys_on_host
+from jaxde.core.status import Status
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.planning.choice import is_default
 from jaxde.planning.cube import Cube, Plan

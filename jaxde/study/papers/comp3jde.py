@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxde import algorithms
-from jaxde.study import statistics
 from jaxde.study.document import Table
 from jaxde.study.papers.protocol import Protocol
 from jaxde.study.papers.reported import SOLVED, reported
+from jaxde.study.ranks import Ranks
 from jaxde.study.statistics import Grid
 
 _THREE = ["b6e6rl", "jde", "comp3jde"]
@@ -16,7 +16,7 @@ _RANK_SUMS = [47, 42, 61]
 def _ranks(grid: Grid) -> list[Table]:
     def sums(means: list[list[float]]) -> list[float]:
         rounded = [[float(f"{max(mean, SOLVED):.2e}") for mean in row] for row in means]
-        return [row[1] for row in statistics.ranks_table(np.array(rounded), _THREE).rows]
+        return [row[1] for row in Ranks.of(np.array(rounded), _THREE).table().rows]
 
     ours, hundred = (
         sums(

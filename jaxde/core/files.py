@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxde.core import checks
 
-FORMAT_VERSIONS = {"checkpoint": 4, "study": 1, "cell": 1, "campaign": 2}
+FORMAT_VERSIONS = {"checkpoint": 4, "study": 1, "cell": 1, "campaign": 2, "result": 1}
 # Where these arise, writing fails too, and with an error of its own.
 _UNWRITABLE = errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EEXIST, errno.ENOTDIR
 
@@ -170,10 +170,8 @@ def unstamp(path: Path, kind: str, text: str | bytes) -> dict[str, Any]:
 
 def damaged(path: Path, kind: str) -> ValueError:
     """The error for a file that cannot be read."""
-    return ValueError(
-        f"{path} is damaged, or is no jaxde {kind}. It was left as it is: "
-        "move or delete it to compute it afresh"
-    )
+    advice = "" if kind == "result" else ": move or delete it to compute it afresh"
+    return ValueError(f"{path} is damaged, or is no jaxde {kind}. It was left as it is{advice}")
 
 
 def save(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
