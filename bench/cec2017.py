@@ -14,7 +14,7 @@ import jaxde
 from bench import peers
 from bench.timing import processes, show, variant
 
-MINION = {"jSO": "jSO", "L-SRTDE": "LSRTDE"}
+MINION = {"jSO": "jSO", "L-SRTDE": "LSRTDE", "L-SHADE": "LSHADE"}
 SUITES = {
     2017: [1, *range(3, 31)],  # the organisers withdrew F2
     2014: list(range(1, 31)),
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("--dim", type=int, default=30)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0, help="the first one")
-    parser.add_argument("--solvers", nargs="+", default=["auto", *MINION])
+    parser.add_argument("--solvers", nargs="+", default=["auto", "jSO", "L-SRTDE"])
     options = parser.parse_args()
     numbers, rows = SUITES[options.year], []
     cases = [(n, options.seed + run) for n in numbers for run in range(options.runs)]

@@ -5,7 +5,9 @@ python -m bench.fits [easy] [hard] [large] [odes]
 A fit is right if it reaches the sum of squares that SciPy finds from the true parameters.
 """
 
+import contextlib
 import functools
+import logging
 import os
 import resource
 import sys
@@ -77,6 +79,7 @@ def hard(count: int = 60) -> None:
 def _ode_fits(name: str, side: str, count: int) -> list[tuple[float, float]]:
     """The seconds and the sum of squares of each fit, in a fresh process with no cache."""
     os.environ["JAXDE_CACHE"] = "0"
+    logging.disable()  # JAX reports each such error at length
     jax.config.update("jax_enable_x64", True)
     system, random = SYSTEMS[name], np.random.default_rng(0)
     model, box = system.model(forward=side != "reverse"), np.transpose(system.box)
@@ -84,10 +87,10 @@ def _ode_fits(name: str, side: str, count: int) -> list[tuple[float, float]]:
     slopes = jax.jit(jax.jacfwd(misses))
 
     def descent(start: np.ndarray, y: np.ndarray) -> float:
-        try:
-            return 2 * least_squares(misses, start, slopes, box, args=(y,)).cost
-        except (ValueError, jax.errors.JaxRuntimeError):  # the solver or its derivative has failed
-            return np.inf
+        for way in slopes, "2-point":  # the derivative of an implicit solver may raise
+            with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
+                return 2 * least_squares(misses, start, way, box, args=(y,)).cost
+        return np.inf
 
     def fitted(truth: np.ndarray, seed: int) -> tuple[float, float]:
         y = system.measured(truth, seed)

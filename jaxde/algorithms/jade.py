@@ -8,10 +8,10 @@ from jax import Array
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, Task, number
 from jaxde.numerics.sums import weighted_mean
-from jaxde.operators import binomial, take
+from jaxde.operators import binomial
 from jaxde.operators.adaptation import draw_cr, draw_f, lehmer_mean
 from jaxde.operators.archive import Archive, current_to_pbest
-from jaxde.operators.indices import elite_ranks
+from jaxde.operators.indices import pbest
 
 
 class State(NamedTuple):
@@ -56,8 +56,8 @@ class JADE(Algorithm):
     def ask(self, state: State, ctx: Context) -> Batch:
         rng, x, n = ctx.rng, state.population.x, len(state.population.x)
         F, CR = draw_f(rng, n, state.mu_F), draw_cr(rng, n, state.mu_CR)
-        pbest = take(state.population.fitness.order(), elite_ranks(rng, n, self.p * n))
-        mutants = current_to_pbest(rng, x, state.archive, pbest, F)
+        leaders = pbest(rng, state.population.fitness, self.p)
+        mutants = current_to_pbest(rng, x, state.archive, leaders, F)
         return Batch(binomial(rng, x, mutants, CR), x, (F, CR))
 
     def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:

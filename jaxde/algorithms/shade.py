@@ -6,11 +6,11 @@ from jax import Array
 
 from jaxde.core.fitness import Population
 from jaxde.core.protocol import Algorithm, Batch, Context, integer
-from jaxde.numerics.sums import scaled, weighted_mean
-from jaxde.operators import binomial, take
-from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean
+from jaxde.numerics.sums import weighted_mean
+from jaxde.operators import binomial
+from jaxde.operators.adaptation import Memory, draw_cr, draw_f, lehmer_mean, success_weights
 from jaxde.operators.archive import Archive, current_to_pbest
-from jaxde.operators.indices import elite_ranks
+from jaxde.operators.indices import pbest
 
 
 class State(NamedTuple):
@@ -44,15 +44,13 @@ class SHADE(Algorithm):
         rng, x, n = ctx.rng, state.population.x, len(state.population.x)
         centre, mean = state.memory.recall(rng, n)
         F, CR = draw_f(rng, n, centre), draw_cr(rng, n, mean)
-        ranks = elite_ranks(rng, n, rng.uniform(n, 2, max(2, 0.2 * n)))
-        mutants = current_to_pbest(
-            rng, x, state.archive, take(state.population.fitness.order(), ranks), F
-        )
+        leaders = pbest(rng, state.population.fitness, rng.uniform(n, 2 / n, max(2 / n, 0.2)))
+        mutants = current_to_pbest(rng, x, state.archive, leaders, F)
         return Batch(binomial(rng, x, mutants, CR), x, (F, CR))
 
     def tell(self, state: State, trials: Population, notes: tuple, ctx: Context) -> State:
         (F, CR), parents = notes, state.population
-        weights = scaled(parents.fitness.gain(trials.fitness))
+        weights = success_weights(parents.fitness, trials.fitness)
         return State(
             parents.accept(trials, trials.fitness <= parents.fitness),
             state.archive.add(ctx.rng, parents.x, trials.fitness < parents.fitness),

@@ -220,8 +220,9 @@ def _says_how_to_search(options: Options) -> bool:
 def _search(model: Model, target: Target, options: Options, wanted: Any = True) -> Result:
     """The global search for the lowest loss. Its result is in NumPy unless it is traced."""
     fun, args = model.objective(target)
+    options = options.replace(args=args, gradient=options.gradient and model.may_differentiate)
     with model.settings.applied():
-        result = solve(fun, model.domain, options.replace(args=args), wanted=wanted)
+        result = solve(fun, model.domain, options, wanted=wanted)
     return result if is_traced(result) else jax.device_get(result)
 
 

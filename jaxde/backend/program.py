@@ -70,6 +70,8 @@ class Program:
         self.has_own_rules = any(map(identity.has_rules, self._names))
         self.reverse_only = any(name.startswith("custom_vjp") for name in self._names)
         self.has_solver = "while" in self._names  # a loop that lasts until it is content
+        # The derivative of lineax's solve raises if a step has diverged, whatever `throw` says.
+        self.is_implicit = self.has_solver and "linear_solve" in self._names
         self.draws = any(name.startswith(("random_", "threefry", "rng_")) for name in self._names)
         # JAX cannot vmap these in order, nor through a loop whose length differs between runs.
         self.sequential = bool(jaxpr.effects and self._names & primitives_of(_writes))

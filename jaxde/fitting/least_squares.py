@@ -43,6 +43,7 @@ class LeastSquares:
     xp: Any = np
     loop: Any = staticmethod(in_python)
     exact = False  # it has derivatives of its own
+    jagged = False  # its values jump a little, as where a solver takes one step more
 
     def __init__(self, values: slopes.Rows, target: Target, space: Space, held: Any) -> None:
         self.values, self.target, self.space = values, target, space
@@ -109,6 +110,7 @@ class TracedLeastSquares(LeastSquares):
     ) -> None:
         super().__init__(lambda x: model(x, fast=fast), target, space, held)
         self.model, self.exact, self.peak = model, exact, max(self.peak, model.program.peak)
+        self.jagged = model.program.has_solver
 
     def uniform(self, key: Any, turn: Any, shape: tuple[int, int]) -> Any:
         return Stream(next_key(key, turn), self.space.dtype, "fit").uniform(shape)

@@ -80,6 +80,7 @@ class Model:
     """A model that JAX traces."""
 
     most_steps = 5000
+    may_differentiate = True
 
     def __init__(
         self, fun: Any, data: Data, args: tuple[Any, ...], domain: Domain, settings: Settings
@@ -92,7 +93,9 @@ class Model:
         """Get ready for the stages. Gives all that they depend on, to see whether it is traced."""
         tracer = Assembly(self.domain, self.settings).trace
         self.traced = tracer("model", self._values, self.args, Form(gradient=gradient))
-        self.exact, self.fast = gradient and self.traced.program.has_jacobian, fast
+        self.may_differentiate = not self.traced.program.is_implicit
+        self.exact = gradient and self.may_differentiate and self.traced.program.has_jacobian
+        self.fast = fast
         return self.traced
 
     def _values(self, params: Any, *args: Any) -> Any:
@@ -107,7 +110,7 @@ class Model:
     def stage(self, steps: int | None, target: Target, held: Any, *more: Any) -> Any:
         """Scout or refine. The answer is in NumPy, unless something is traced."""
         given, program = (self.traced, target, self.domain.space, held, *more), self.traced.program
-        # Where an implicit solver fails, its derivative raises, and scouting goes there.
+        # Scouting needs only rough slopes, and a solver's own take long to compile and to run.
         exact = self.exact and not (program.has_solver and steps is None)
         if is_transformed(given):
             given = jax.tree.map(lax.stop_gradient, given)

@@ -18,6 +18,7 @@ _SAMPLES, LANES = 192, 8  # in each turn
 _TURNS, _MOST_TURNS = 5, 30  # the latter while more descents are all that is lacking
 _STEPS, _HASTE = 60, 0.01
 _AGREED = 0.01  # of χ², by which two descents may differ
+_JAGGED = 50  # times as much, where a solver's errors leave many little minima
 _LOOSE = 0.02  # of the loss of a constant
 _LUCK = 1e-12  # the chance that one curve explains as much of pure noise
 _MAJORITY = 0.55  # of the descents of the first turns: so many must then agree
@@ -108,7 +109,7 @@ def scouted(problem: LeastSquares, key: Any, starts: Any) -> Scouted:
         new, before = (part[first] for part in found.points), (old.x, old.cost, table)
         lower = found.points.cost[first] < old.cost
         best = Points(*(xp.where(lower, a, b)[None] for a, b in zip(new, before, strict=True)))
-        level = best.cost[0] * (1 + agreed)
+        level = best.cost[0] * (1 + agreed * (_JAGGED if problem.jagged else 1))
         hits = xp.where(old.cost <= level, old.hits, 0) + xp.sum(found.points.cost <= level)
         steps = found.steps.astype(space.dtype)
         each = LANES * (2 if problem.exact else 1 + space.dim)

@@ -32,6 +32,8 @@ def _compile(compile: Compiler, sloped: bool, shape: jax.ShapeDtypeStruct) -> An
 class SolvedLeastSquares(LeastSquares):
     """``compiled(build, model, *options)`` gives a program, and the model's data packed for it."""
 
+    jagged = True
+
     def __init__(
         self,
         model: Traced,

@@ -82,7 +82,16 @@ def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0) -> Array:
 
 
 def weighted_mean(values: Array, weights: Array, otherwise: ArrayLike = 0) -> Array:
-    """The weighted arithmetic mean, or ``otherwise`` if nothing has weight."""
+    """The weighted arithmetic mean.
+
+    Args:
+        values: such as each trial's CR.
+        weights: one for each value.
+        otherwise: the result if nothing has weight.
+
+    >>> float(jaxde.operators.weighted_mean(jnp.array([1.0, 5.0]), jnp.array([3.0, 1.0])))
+    2.0
+    """
     return ratio(jnp.sum(weights * values), jnp.sum(weights), otherwise)
 
 

@@ -13,7 +13,17 @@ from jaxde.operators.mutation import towards
 
 
 class Archive(NamedTuple):
-    """Points, of which the first ``size`` are in use."""
+    """JADE's archive of the parents that lost to their trials.
+
+    Attributes:
+        x: its points, one a row.
+        size: how many of the rows are in use.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> archive = jaxde.operators.Archive.empty(x := jnp.eye(3))
+    >>> int(archive.add(rng, x, jnp.array([True, False, True])).size)
+    2
+    """
 
     x: Array
     size: Array
@@ -47,7 +57,23 @@ def current_to_pbest(
     K: Array | float | None = None,
     size: Array | int | None = None,
 ) -> Array:
-    """Current-to-pbest/1 on the first ``size`` members, subtracting a member or archived point."""
+    """JADE's mutants: x + K (x[pbest] - x) + F (x[r1] - y), where y is a member or is archived.
+
+    Args:
+        rng: an algorithm's ``ctx.rng``.
+        x: the members, one a row.
+        archive: an ``Archive``, which may be empty.
+        pbest: for each member, the index of a good one.
+        F: each member's scale factor.
+        K: the factor on the step towards the good one; by default F.
+        size: draw from only so many leading members; by default from all.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> x, empty = jnp.arange(4.0)[:, None], jaxde.operators.Archive.empty(jnp.zeros((4, 1)))
+    >>> best, F = jnp.zeros(4, int), jnp.zeros(4)
+    >>> jaxde.operators.current_to_pbest(rng, x, empty, best, F, K=0.5).ravel().tolist()
+    [0.0, 0.5, 1.0, 1.5]
+    """
     n = len(x)
     size = n if size is None else size
     (r1,) = distinct(rng, n, 1, size)

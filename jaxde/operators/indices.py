@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.core.fitness import Fitness
 from jaxde.numerics.control import barrier
 from jaxde.numerics.random import Stream
-from jaxde.numerics.rows import rows
+from jaxde.numerics.rows import rows, take
 
 _NOBODY = jnp.iinfo(jnp.int32).max
 
@@ -78,3 +79,19 @@ def elite_size(share: Any) -> Array:
 def elite_ranks(rng: Stream, n: int, share: Array | float) -> Array:
     """``n`` uniform ranks within that elite."""
     return rng.integers(n, elite_size(share))
+
+
+def pbest(rng: Stream, fitness: Fitness, p: Array | float) -> Array:
+    """For each member, the index of a random one of the best, for ``current_to_pbest``.
+
+    Args:
+        rng: an algorithm's ``ctx.rng``.
+        fitness: that of the members.
+        p: the share of them that count as the best, for all or for each. At least two do.
+
+    >>> rng = jaxde.operators.Stream(jnp.uint32([1, 2]), float)
+    >>> set(jaxde.operators.pbest(rng, jaxde.Fitness(-jnp.arange(30.0)), 0.1).tolist())
+    {27, 28, 29}
+    """
+    n = len(fitness.value)
+    return take(fitness.order(), elite_ranks(rng, n, p * n))

@@ -7,7 +7,7 @@ from jaxde.core.fitness import Population
 from jaxde.core.types import AlgorithmState
 from jaxde.numerics.random import Stream
 from jaxde.numerics.rows import rows
-from jaxde.numerics.sums import scaled
+from jaxde.operators.adaptation import success_weights
 from jaxde.operators.archive import Archive
 from jaxde.operators.indices import nearest
 
@@ -36,4 +36,4 @@ def survive(
     archive = state.archive.add(rng, parents.x, better, nearest(rate * state.size))
     archive = archive._replace(size=jnp.minimum(archive.size, nearest(rate * size)))
     population = trimmed(parents.accept(trials, won).sorted(), size)
-    return population, archive, scaled(parents.fitness.gain(trials.fitness))
+    return population, archive, success_weights(parents.fitness, trials.fitness)

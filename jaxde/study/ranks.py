@@ -28,7 +28,7 @@ class Ranks(NamedTuple):
 
     @property
     def friedman(self) -> Any:
-        """Friedman's test; None unless there are three algorithms and two problems, not all tied."""
+        """Friedman's test; None without three algorithms and two problems, not all tied."""
         applies = len(self.names) >= 3 and len(self.ranks) >= 2 and np.ptp(self.ranks) > 0
         return stats.friedmanchisquare(*self.ranks.T) if applies else None
 

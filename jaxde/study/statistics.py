@@ -137,7 +137,7 @@ def control_table(grid: Grid, control: str) -> Table:
         f"The mean error, with its standard deviation. A rival is better than {control} (+), worse "
         f"(−) or neither (=), by the two-sided rank-sum test at {LEVEL:.0%}."
     )
-    rows.append(["+/=/−", None, *totals])
+    rows.append(["+/=/−", "", *totals])
     return Table("Against the control", ["problem", control, *rivals], rows, note)
 
 
