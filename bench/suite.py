@@ -2,7 +2,7 @@
 
 python -m bench.suite [--runs 51] [--peer-runs 51]
 
-jaxde's time includes compiling, with the cache off. The peer's is scaled to the same number of runs.
+jaxde's time includes compiling, with the cache off. The peer's is scaled to as many runs.
 """
 
 import argparse

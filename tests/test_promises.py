@@ -2,6 +2,7 @@
 
 All in ``tests/stored`` was written by a release, and is never written again: what ends in -1 by
 commit 72d0ac9, what ends in -2 by 35c38d9, and what ends in -3 and the campaigns by 57511ba.
+The saved results came with their format, and are opened in ``core/test_keeping.py``.
 """
 
 import dataclasses

@@ -70,3 +70,59 @@ def test_restore_refuses_what_this_solver_did_not_save(state):
         jaxde.Solver("jde", [(-5, 5)] * 7).restore(saved)
     with pytest.raises(ValueError, match="with no target"):
         jaxde.Solver("jde", BOX).restore({"state": saved})
+
+
+def stepped(bounds, fun, method="de"):
+    solver = jaxde.Solver(method, bounds, width=8)
+    return solver, solver.step(solver.init(), fun)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit])
+def test_refresh_moves_each_member_and_clips_it(wrap):
+    solver, state = stepped([(-5, 5)] * 3, sphere)
+    before = np.asarray(solver.ask(solver.refresh(state))[0])
+    moved = wrap(lambda state: solver.refresh(state, move=lambda x: 2 * x[::-1]))(state)
+    np.testing.assert_array_equal(solver.ask(moved)[0], np.clip(2 * before[:, ::-1], -5, 5))
+    assert moved.nfev == 0
+
+
+def test_move_sees_named_variables_in_their_own_units():
+    kinds = {"rate": jaxde.Real(1e-4, 1, log=True), "count": jaxde.Integer(0, 9)}
+    bounds = kinds | {"size": jaxde.Choice([16, 32]), "kept": (0, 1)}
+    solver, state = stepped(bounds, lambda p: p["rate"])
+
+    def move(p):
+        size, kept = 48 - p["size"], np.nan * p["kept"]
+        return {"rate": p["rate"] / 2, "count": p["count"] + 1, "size": size, "kept": kept}
+
+    old, new = (solver.ask(solver.refresh(state, move=way))[0] for way in (None, move))
+    np.testing.assert_allclose(new["rate"], np.maximum(old["rate"] / 2, 1e-4))
+    np.testing.assert_array_equal(new["count"], np.minimum(old["count"] + 1, 9))
+    np.testing.assert_array_equal(new["size"], 48 - old["size"])
+    np.testing.assert_array_equal(new["kept"], old["kept"])
+
+
+def test_a_move_of_another_shape_is_refused():
+    solver, state = stepped(BOX, sphere)
+    with pytest.raises(ValueError, match="shaped like x"):
+        solver.refresh(state, move=lambda x: x[1:])
+
+
+def test_a_moved_plan_follows_a_window_that_slides_under_vmap():
+    solver = jaxde.Solver("cr-fm-nes", [(-2, 2)] * 20, width=16)
+    goals = np.sin(2.0 * np.arange(80))
+
+    def miss(seed, move):
+        def period(state, now):
+            goal = jax.lax.dynamic_slice(goals, (now,), (20,))
+            state = solver.refresh(state, move=move)
+            state = jax.lax.fori_loop(0, 6, lambda _, s: solver.step(s, sphere, goal), state)
+            return state, solver.result(state).x[0] - goal[0]
+
+        return (jax.lax.scan(period, solver.init(seed), np.arange(60))[1][30:] ** 2).mean()
+
+    def shifted(x):
+        return jax.numpy.append(x[1:], 0)
+
+    moved, still = (jax.vmap(miss, (0, None))(np.arange(3), way) for way in (shifted, None))
+    assert moved.max() < still.min() / 4

@@ -22,6 +22,7 @@ class Cautions(NamedTuple):
     lost: Any
     unfinished: Any
     rough: Any
+    cut: Any
 
     @property
     def failed(self) -> Any:
@@ -40,6 +41,8 @@ _TEXTS = Cautions(
     "narrow the bounds",
     "The model is too noisy or uneven for its slopes to be measured, so there are no errors: "
     "compute it with more digits",
+    "The model's solver fails right beside this fit, and a better one may lie beyond, so there is "
+    "no success and there are no errors: allow it more steps, as with diffrax's max_steps",
 )
 
 
@@ -71,7 +74,8 @@ def cautions(
     useless = xp.any((found.errors >= USELESS) & (inside > 0))
     rough = useless | (errors.accuracy * errors.condition > 0.1)
     rough |= (errors.accuracy > 1e-3) & xp.any(errors.along(xp.diag(inside), xp) == np.inf)
-    others = (found.going > 0) & refined, rough & found.errors.any()
+    cut = found.cut > 0
+    others = (found.going > 0) & refined & ~cut, rough & found.errors.any() & ~cut, cut
     return Cautions(invalid, lost & ~invalid, *(a & ~(invalid | lost) for a in others))
 
 

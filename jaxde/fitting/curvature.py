@@ -72,10 +72,11 @@ class Curvature(NamedTuple):
         confined = self._replace(inside=inside, singular=singular, axes=product(axes, within, xp))
         return confined, barred.sum().astype(x.dtype)
 
-    def too_steep(self, problem: LeastSquares, target: Target, x: Any, values: Any) -> Any:
-        """The parameters whose errors it understates: a standard error away, the loss is still low.
+    def flaws(self, problem: LeastSquares, target: Target, x: Any, values: Any) -> tuple[Any, Any]:
+        """The parameters whose errors it understates, and whether a solver fails close by.
 
-        That is so at a kink, such as an onset. The model's own values serve as the data.
+        Both show a standard error away. At a kink, such as an onset, the loss is still low there.
+        The model's own values serve as the data.
         """
         xp, box, scatter = problem.xp, problem.box, target.scatter(values, problem.xp)
         moves = self.moves(problem)
@@ -90,4 +91,4 @@ class Curvature(NamedTuple):
         rise = problem.costs(xp.where(within[:, None], points, x), ideal)
         low = (within & (rise < _LEAST_RISE * scatter**2)).reshape(2, -1).any(axis=0)
         is_visible = (scatter > 100 * target.rounding(values, xp)) & (scatter < np.inf)
-        return low & (top > 0) & is_visible
+        return low & (top > 0) & is_visible, xp.any(rise == np.inf) & problem.jagged

@@ -17,6 +17,7 @@ from jaxde.local.levenberg_marquardt import Box, Careful, Points, Quick
 from jaxde.numerics.random import Stream, next_key
 
 _AT_ONCE = 2**21  # entries of the largest array
+_STEP, _JAGGED_STEP = 1e-5, 3e-3  # of differences. The first suits float32; the second spans jumps
 
 
 def in_python(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
@@ -69,7 +70,9 @@ class LeastSquares:
 
     def derivatives(self, x: Any) -> tuple[Any, Any]:
         """The values at each row, and the slopes along each variable."""
-        return slopes.forward(self.values, x, self.box, self.xp)
+        return slopes.forward(
+            self.values, x, _JAGGED_STEP if self.jagged else _STEP, self.box, self.xp
+        )
 
     def points(
         self,

@@ -226,4 +226,4 @@ def _shapes(steps: int | None, target: Target, dim: int, dtype: np.dtype) -> Any
         return Scouted._make([each, *[one] * 6, jax.ShapeDtypeStruct((LANES, dim), dtype)])
     square = jax.ShapeDtypeStruct((dim, dim), dtype)
     unit, curvature = jax.ShapeDtypeStruct(target.unit.shape, dtype), (each, each, square, each)
-    return Refined(each, every, unit, one, one, Curvature(*curvature), each, each)
+    return Refined(each, every, unit, one, one, Curvature(*curvature), each, one, each)

@@ -44,7 +44,7 @@ def outcome(
         # Slopes that are too rough cannot show that the data leave something open, either.
         spreads=xp.where(heeded.rough & (errors.spreads == np.inf), 0, errors.spreads),
         on_bound=errors.on_bound & ~heeded.failed,
-        unknown=errors.unknown | heeded.unfinished | heeded.rough,
+        unknown=errors.unknown | heeded.unfinished | heeded.rough | heeded.cut,
     )
     stderr, _, covariance = errors.own(xp)
     residuals = xp.where(heeded.failed, np.nan, target.unscaled().residuals(found.values, xp))
@@ -60,7 +60,7 @@ def outcome(
         covariance,
         data.shaped(residuals, xp),
         xp.asarray(xp.sum(residuals**2)),
-        result.replace(success=result.success & ~heeded.failed & ~heeded.unfinished),
+        result.replace(success=result.success & ~(heeded.failed | heeded.unfinished | heeded.cut)),
         limited & ~heeded.failed,
         data,
         curve,

@@ -25,6 +25,7 @@ class Refined(NamedTuple):
     barred: Any  # the directions that active constraints take away
     curvature: Curvature
     too_steep: Any  # of each variable: the curvature understates its error
+    cut: Any  # a solver fails close by
     errors: Any  # the relative error of each column of the Jacobian
 
 
@@ -105,6 +106,8 @@ def refined(problem: LeastSquares, most: int, x: Any, walls: Walls | None) -> Re
     if walls is not None:
         curvature, barred = curvature.along(problem, walls, x, target.scatter(values, xp))
         target = target.replace(parameters=target.parameters - barred)
-    too_steep = curvature.too_steep(problem, target, x, values)
-    whole = Refined(x, values, last.unit, last.going, barred, curvature, too_steep, last.errors)
+    too_steep, cut = curvature.flaws(problem, target, x, values)
+    whole = Refined(
+        x, values, last.unit, last.going, barred, curvature, too_steep, cut, last.errors
+    )
     return jax.tree.map(lambda part: xp.asarray(part, x.dtype), whole)

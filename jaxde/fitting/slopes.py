@@ -20,9 +20,9 @@ def central(values: Rows, x: Any, steps: Any, box: Box, xp: Any) -> Any:
     return slopes(found[:n] - found[n:], sides[0] - sides[1], xp).T
 
 
-def forward(values: Rows, x: Any, box: Box, xp: Any) -> tuple[Any, Any]:
-    """The values at some points, and rough slopes there. The steps suit float32 too."""
-    (lanes, n), step = x.shape, 1e-5 * xp.minimum(xp.abs(x) + 1e-3 * box.width, box.width)
+def forward(values: Rows, x: Any, share: float, box: Box, xp: Any) -> tuple[Any, Any]:
+    """The values at some points, and rough slopes there. A step is this share of a variable."""
+    (lanes, n), step = x.shape, share * xp.minimum(xp.abs(x) + 1e-3 * box.width, box.width)
     beside = xp.where(x + step <= box.upper, x + step, x - step)
     found = values(neighbours(x, beside, 1 + xp.arange(n), n + 1, xp).reshape(-1, n))
     found = found.reshape(n + 1, lanes, -1)

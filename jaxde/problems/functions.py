@@ -187,7 +187,7 @@ def expanded_schaffer(z: Array) -> Array:
 
 def schaffer_f7(z: Array) -> Array:
     squares = z[..., :-1] ** 2 + z[..., 1:] ** 2
-    waves = sin2_pi(50 / math.pi * squares**0.1)
+    waves = sin2_pi(50 / math.pi * jnp.exp(0.1 * jnp.log(squares)))
     return (_total(jnp.sqrt(jnp.sqrt(squares)) * (1 + waves)) / (z.shape[-1] - 1)) ** 2
 
 

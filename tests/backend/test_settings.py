@@ -86,7 +86,7 @@ def test_the_built_in_problems_are_strict():
     with under("rank", "dtype"):
         for name in jaxde.problems.names():
             jaxde.study.cells.Cell(
-                "", DE, jaxde.problems.get(name, jaxde.problems.fixed_dim(name) or 2), 1, 0
+                "", DE, jaxde.problems.get(name, jaxde.problems.fixed_dim(name) or 10), 1, 0
             ).check()
 
 
