@@ -8,22 +8,7 @@ extra_css: [wide.css]
 validation:
   anchors: warn
 not_in_nav: results/*
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            extensions: [scripts/fence_examples.py]
-            heading_level: 3
-            members: false
-            separate_signature: true
-            show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
-            show_source: false
-            docstring_section_style: list
-            docstring_options: {warnings: false}
+plugins: [search]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, pymdownx.magiclink]
 nav:
   - index.md

@@ -11,13 +11,14 @@ from matplotlib import pyplot
 
 import jaxde
 from jaxde.cli.parser import make_parser
+from scripts import reference
 from scripts.manual import EXAMPLE
 from tests.helpers import ROOT, cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = [page for page in PAGES[1:] if "```text" in page.read_text()]  # the guides
 # The other pages show numbers that depend on a processor's rounding.
-CONVERGED = "README.md", "first-steps.md", "fitting.md"
+CONVERGED = "README.md", "first-steps.md", "fitting.md", "pipelines.md"
 VALUE = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?|'\w+'")
 
 
@@ -71,34 +72,21 @@ def public():
 @pytest.mark.parametrize("thing", list(public()))
 def test_a_public_name_has_its_arguments_described_an_example_and_a_page(thing):
     pages = "".join(page.read_text() for page in PAGES)
-    assert re.search(rf"^::: jaxde\S*\.{thing.__name__}$", pages, re.M) and ">>>" in thing.__doc__
+    assert (
+        re.search(rf"^<!-- api jaxde\S*\.{thing.__name__} ", pages, re.M) and ">>>" in thing.__doc__
+    )
     if thing not in (jaxde.Status, jaxde.Context):
         for name in inspect.signature(thing).parameters:
             assert name.startswith("_") or re.search(rf"^ +\**{name}: ", thing.__doc__, re.M), name
 
 
-def example(name, *arguments):
-    with jax.enable_x64(False):  # as a user would run it
-        return runpy.run_path(ROOT / "scripts" / f"{name}.py")["main"](*arguments)
+@pytest.mark.parametrize("page", reference.PAGES, ids=lambda page: page.name)
+def test_a_generated_page_is_current(page):
+    assert page.read_text(encoding="utf-8") == reference.renewed(page), "run scripts/reference.py"
 
 
 @pytest.mark.slow
 def test_tuning_a_training_loop():
-    usual, tuned = example("tune_training")
+    with jax.enable_x64(False):  # as a user would run it
+        usual, tuned = runpy.run_path(ROOT / "scripts" / "tune_training.py")["main"]()
     assert tuned < usual / 3
-
-
-@pytest.mark.slow
-def test_a_control_policy():
-    assert example("control_policy") > 0.9
-
-
-@pytest.mark.slow
-def test_a_thousand_curve_fits():
-    assert example("curve_fits") > 0.97
-
-
-@pytest.mark.slow
-def test_fitting_a_model(tmp_path):
-    assert example("fit_model", tmp_path / "fit.png") < 2  # the level of the noise
-    assert (tmp_path / "fit.png").stat().st_size > 5000

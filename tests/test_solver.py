@@ -84,6 +84,8 @@ def test_refresh_moves_each_member_and_clips_it(wrap):
     moved = wrap(lambda state: solver.refresh(state, move=lambda x: 2 * x[::-1]))(state)
     np.testing.assert_array_equal(solver.ask(moved)[0], np.clip(2 * before[:, ::-1], -5, 5))
     assert moved.nfev == 0
+    twice = solver.refresh(moved, move=lambda x: x / 2)  # with no step between
+    np.testing.assert_array_equal(solver.ask(twice)[0], solver.ask(moved)[0] / 2)
 
 
 def test_move_sees_named_variables_in_their_own_units():

@@ -48,12 +48,15 @@ def plain(thing: Any, place: str) -> Any:
     if isinstance(thing, jax.Array | np.ndarray | np.generic | complex):
         if (array := np.asarray(thing)).dtype == object:
             return np.frompyfunc(lambda part: plain(part, place), 1, 1)(array)
+        if array.dtype.hasobject:  # NumPy would pickle such records
+            return plain(array.tolist(), place)
         is_short = array.dtype.kind not in "fc" and jnp.issubdtype(array.dtype, jnp.floating)
         return array.astype(np.float32) if is_short else array  # such as bfloat16
     if isinstance(thing, enum.Enum):
         return thing.name
     if (children := _children(thing)) is not None:
-        return {plain(key, place): plain(part, place) for key, part in children.items()}
+        keys = [key.item() if isinstance(key, np.generic) else key for key in children]
+        return dict(zip(plain(keys, place), plain([*children.values()], place), strict=True))
     if isinstance(thing, os.PathLike) or (callable(thing) and hasattr(thing, "__name__")):
         return os.fsdecode(thing) if isinstance(thing, os.PathLike) else thing.__name__
     raise TypeError(
@@ -103,7 +106,7 @@ def unpacked(thing: Any, arrays: dict[str, np.ndarray]) -> Any:
     """A field as ``save`` was given it, from its entry in the header."""
     match thing:
         case {"array": name}:
-            return arrays[name]
+            return arrays[name][()]
         case {"dict": pairs}:
             return {unpacked(key, arrays): unpacked(part, arrays) for key, part in pairs}
         case {"list": parts}:

@@ -16,7 +16,6 @@ from jaxde.engine import exchange, outcome, steps, warm
 from jaxde.engine.job import Job, State
 from jaxde.evaluate.evaluator import Evaluator
 from jaxde.evaluate.ticket import Answer, Ticket
-from jaxde.numerics.rows import select
 
 T = TypeVar("T")
 
@@ -83,10 +82,11 @@ asked_again = _compiled(_asking)
 
 @_compiled
 def members(job: Job, state: State) -> Array:
-    """As many as a first population has."""
-    assert job.algorithm.population is not None
-    found = outcome.members(job, state, state.best.x, jnp)
-    return warm.resized(found, state.best.x, job.algorithm.population)
+    """As many as a first population has. Before any value is known, those that it waits for."""
+    n = job.algorithm.population
+    assert n is not None
+    found = warm.resized(outcome.members(job, state, state.best.x, jnp), state.best.x, n)
+    return jnp.where(state.nfev > 0, found, ticket_of(state).x[:n])
 
 
 @_compiled
@@ -95,8 +95,7 @@ def refreshed(job: Job, state: State, members: Array) -> State:
     n, height = len(members), len(ticket_of(state).x)
     x = jnp.pad(members, ((0, height - n), (0, 0)), mode="edge")
     asked = Ticket(x, jnp.minimum(n, job.max_evals).astype(jnp.int32))
-    blank = steps.initial(steps.shapes(job), state.key)._replace(asked=asked)
-    return select(state.nfev > 0, blank, state)
+    return steps.initial(steps.shapes(job), state.key)._replace(asked=asked)
 
 
 @jax.jit

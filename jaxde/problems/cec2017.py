@@ -1,6 +1,6 @@
 """CEC2017 (Awad et al., 2016) and its offshoot CEC2022 (Kumar et al., 2021).
 
-The values are those of the official C code, also where that departs from the reports.
+The values are those of the official C code, with the quirks that the manual lists.
 """
 
 import itertools

@@ -96,7 +96,7 @@ def random_tree(random, depth):
     if not depth or random.random() < 0.2:
         return leaves[random.integers(len(leaves))]
     parts = [random_tree(random, depth - 1) for _ in range(random.integers(4))]
-    return [parts, tuple(parts), dict(zip(["dict", 7, (1, "a")], parts, strict=False))][
+    return [parts, tuple(parts), dict(zip(["dict", np.int64(7), (1, "a")], parts, strict=False))][
         random.integers(3)
     ]
 
@@ -106,7 +106,7 @@ def test_any_plain_data_comes_back(tmp_path):
     for _ in range(60):
         found.replace(aux=(tree := random_tree(random, 3))).save(tmp_path / "a")
         loaded = jaxde.load(tmp_path / "a")
-        assert repr(loaded.aux) == repr(keeping.plain(tree, "aux"))
+        assert repr(keeping.plain(loaded.aux, "aux")) == repr(keeping.plain(tree, "aux"))
         np.testing.assert_equal(loaded.aux, tree)
         json.dumps(loaded.to_dict(), allow_nan=False)
 
