@@ -80,6 +80,7 @@ def _ode_fits(name: str, side: str, count: int) -> list[tuple[float, float]]:
     """The seconds and the sum of squares of each fit, in a fresh process with no cache."""
     os.environ["JAXDE_CACHE"] = "0"
     logging.disable()  # JAX reports each such error at length
+    warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     system, random = SYSTEMS[name], np.random.default_rng(0)
     model, box = system.model(forward=side != "reverse"), np.transpose(system.box)

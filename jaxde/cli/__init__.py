@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", not getattr(options, "float32", False))
     try:
         return int(options.command(options))
-    except (ValueError, TypeError, MemoryError, OSError, BrokenExecutor) as error:
+    except (ValueError, TypeError, MemoryError, OSError, ImportError, BrokenExecutor) as error:
         return _failed(str(error) or type(error).__name__)
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):

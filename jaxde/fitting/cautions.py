@@ -30,7 +30,9 @@ class Cautions(NamedTuple):
         return self.invalid | self.lost
 
     def texts(self) -> list[str]:
-        """Those that apply, in words."""
+        """Those that apply, in words. A solver that fails causes the others."""
+        if self.cut:
+            return [_TEXTS.cut]
         return [text for text, applies in zip(_TEXTS, self, strict=True) if applies]
 
 
@@ -41,7 +43,7 @@ _TEXTS = Cautions(
     "narrow the bounds",
     "The model is too noisy or uneven for its slopes to be measured, so there are no errors: "
     "compute it with more digits",
-    "The model's solver fails right beside this fit, and a better one may lie beyond, so there is "
+    "The model's solver fails at or beside this fit, and a better one may lie beyond, so there is "
     "no success and there are no errors: allow it more steps, as with diffrax's max_steps",
 )
 
@@ -74,9 +76,9 @@ def cautions(
     useless = xp.any((found.errors >= USELESS) & (inside > 0))
     rough = useless | (errors.accuracy * errors.condition > 0.1)
     rough |= (errors.accuracy > 1e-3) & xp.any(errors.along(xp.diag(inside), xp) == np.inf)
-    cut = found.cut > 0
-    others = (found.going > 0) & refined & ~cut, rough & found.errors.any() & ~cut, cut
-    return Cautions(invalid, lost & ~invalid, *(a & ~(invalid | lost) for a in others))
+    others = (found.going > 0) & refined, rough & found.errors.any()
+    cut = (found.cut > 0) & target.valid
+    return Cautions(invalid, lost & ~invalid, *(a & ~(invalid | lost) for a in others), cut)
 
 
 def is_limited(found: Refined, errors: Errors, target: Target, blur: Any, own: Any, xp: Any) -> Any:

@@ -225,3 +225,13 @@ def test_reproduce_in_float32(tmp_path):
     )
     assert len(errors) >= 6 and (errors > 0).all()
     np.testing.assert_array_equal(errors, errors.astype(np.float32))
+
+
+def test_a_control_and_a_suite_without_its_data(command, monkeypatch):
+    line = "compare --algorithms de,jde --dim 2 --runs 3 --max-evals 300 --control JDE --problems"
+    code, out, _ = command(f"{line} sphere")
+    assert code == 0 and "A rival is better than jde" in out
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    jaxde.problems._build.cache_clear()
+    code, _, errors = command(f"{line} cec2022")
+    assert code == 2 and errors.endswith("pip install minionpy\n") and errors.count("\n") == 1

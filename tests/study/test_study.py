@@ -68,7 +68,7 @@ def test_the_figures_are_those_of_minimize_and_scipy(finished):
     def floored(label, problem):
         return np.maximum(study.errors(label, problem), 1e-3 if problem == "own" else 1e-8)
 
-    summary, tests, duels, ranks = study._sections[0].tables
+    summary, tests, duels, ranks, _ = study._sections[0].tables
     assert summary.rows[3][-3:] == [1e-3, 100, round(stopped.nfev.mean())]
     for problem, best, other, p, *_ in tests.rows:
         assert p == pytest.approx(exact(floored(best, problem), floored(other, problem)))
@@ -152,7 +152,7 @@ def test_users_text_stays_text(finished):
         rows = list(csv.DictReader(file))
     assert len(rows) == 48 and {row["algorithm"] for row in rows} == {"de", "wild", "'" + NASTY}
     page = (folder / "report.html").read_text()
-    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 3
+    assert "<b>" not in page and "&lt;b&gt;" in page and page.count("data:image/png") == 4
     assert (
         r"=1+2\|&lt;b&gt;\$x\_{\$\\&amp;"
         in (folder / "tables" / "comparison_summary.md").read_text()
