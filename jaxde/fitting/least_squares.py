@@ -70,9 +70,8 @@ class LeastSquares:
 
     def derivatives(self, x: Any) -> tuple[Any, Any]:
         """The values at each row, and the slopes along each variable."""
-        return slopes.forward(
-            self.values, x, _JAGGED_STEP if self.jagged else _STEP, self.box, self.xp
-        )
+        share = _JAGGED_STEP if self.jagged else _STEP
+        return slopes.forward(self.values, x, share, self.box, self.xp)
 
     def points(
         self,

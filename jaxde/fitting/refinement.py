@@ -29,14 +29,31 @@ class Refined(NamedTuple):
     errors: Any  # the relative error of each column of the Jacobian
 
 
+def _is_contradicted(problem: LeastSquares, x: Any, columns: Any) -> Any:
+    """Of each variable, whether short and long differences agree on other slopes than JAX's.
+
+    JAX differentiates the steps of a solver, and those of a bisection have no slope.
+    """
+    xp, shares = problem.xp, np.array([[3e-4], [1e-2]], x.dtype)
+    short, long = slopes.forward(problem.values, xp.tile(x, (2, 1)), shares, problem.box, xp)[1]
+    size, scatter, miss = (
+        xp.sum(xp.where(problem.target.present, a, 0) ** 2, axis=-1, keepdims=True) ** 0.5
+        for a in (short, short - long, short - columns)
+    )
+    return (scatter < 0.05 * size) & (miss > 0.2 * size)
+
+
 def _mended(problem: LeastSquares, x: Any) -> tuple[Any, Any]:
-    """JAX's derivatives, and differences where they are not finite, as those of 0 ** p are not."""
+    """JAX's derivatives, and differences where they are wrong, or not finite, as for 0 ** p."""
     xp, box, (values, columns) = problem.xp, problem.box, problem.derivatives(x)
-    sound = xp.isfinite(columns) | ~problem.target.present | (box.width == 0)[:, None]
+    present, usable = problem.target.present, xp.isfinite(columns)
+    if problem.jagged:
+        usable &= ~_is_contradicted(problem, x, columns)
+    sound = usable | ~present | (box.width == 0)[:, None]
 
     def mend(_: object) -> tuple[Any, Any]:
-        known = xp.abs(xp.where(xp.isfinite(columns), columns, 0)).max(axis=2)[0]
-        reach = xp.abs(xp.where(problem.target.present, values, 0)).max() / known
+        known = xp.abs(xp.where(usable, columns, 0)).max(axis=2)[0]
+        reach = xp.abs(xp.where(present, values, 0)).max() / known
         reach = xp.fmin(xp.fmin(reach, box.width), xp.abs(x[0]) + 1e-3 * box.width)
         steps = float(np.finfo(x.dtype).eps) ** (1 / 3) * reach
         found = slopes.central(problem.values, x[0], steps, box, xp)

@@ -20,7 +20,7 @@ def central(values: Rows, x: Any, steps: Any, box: Box, xp: Any) -> Any:
     return slopes(found[:n] - found[n:], sides[0] - sides[1], xp).T
 
 
-def forward(values: Rows, x: Any, share: float, box: Box, xp: Any) -> tuple[Any, Any]:
+def forward(values: Rows, x: Any, share: Any, box: Box, xp: Any) -> tuple[Any, Any]:
     """The values at some points, and rough slopes there. A step is this share of a variable."""
     (lanes, n), step = x.shape, share * xp.minimum(xp.abs(x) + 1e-3 * box.width, box.width)
     beside = xp.where(x + step <= box.upper, x + step, x - step)

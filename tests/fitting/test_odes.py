@@ -104,6 +104,27 @@ def test_a_fit_that_the_solvers_limit_holds_back_is_no_success(way):
     assert not found.result.success and np.isnan(found.stderr).all()
 
 
+@pytest.mark.parametrize("wrap", cases([jax.jit, None], slow=[jax.jit]))
+def test_a_bisection_has_its_true_errors_though_its_derivative_is_zero(wrap):
+    def model(p, t):
+        def halved(ends):
+            middle = (ends[0] + ends[1]) / 2
+            is_low = middle**3 < p[1] + t
+            return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+        going = lambda ends: jnp.max(ends[1] - ends[0]) > 1e-13  # noqa: E731
+        return p[0] * jax.lax.while_loop(going, halved, (0 * t, 0 * t + 4))[0]
+
+    def fit(y):
+        return jaxde.fit(model, TIMES, y, [(0.1, 5), (0.01, 5)])
+
+    y = 2 * np.cbrt(0.5 + TIMES) + 0.01 * np.random.default_rng(0).normal(size=len(TIMES))
+    params, covariance = curve_fit(lambda t, a, b: a * np.cbrt(b + t), TIMES, y, [2, 0.5])
+    found = (wrap(fit) if wrap else fit)(y)
+    np.testing.assert_allclose(found.params, params, rtol=1e-6)
+    np.testing.assert_allclose(found.stderr, np.sqrt(np.diag(covariance)), rtol=1e-3)
+
+
 def test_narrow_peaks_take_more_descents_and_no_search():
     family = EASY["narrow peak in a wide box"]
     for seed, (truth, y) in enumerate(zip(*family.drawn(20, seed=5), strict=True)):
