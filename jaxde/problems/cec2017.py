@@ -196,10 +196,10 @@ def _error(parts: list[Part], places: list[Frame], x: Array) -> Array:
 
 
 def _sizes(year: int, number: int, is_hybrid: bool) -> list[int]:
-    """Those for which the official code has data."""
+    """Those that the official code takes."""
     if year == 2022:
         return [10, 20] if is_hybrid else [2, 10, 20]
-    lacking = [2] if number == 20 else [2, 20] if is_hybrid else []
+    lacking = [2] if number in (20, 21, 22) else [2, 20] if is_hybrid else []
     return [dim for dim in (2, 10, 20, 30, 50, 100) if dim not in lacking]
 
 
