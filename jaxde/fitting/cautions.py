@@ -76,9 +76,14 @@ def cautions(
     useless = xp.any((found.errors >= USELESS) & (inside > 0))
     rough = useless | (errors.accuracy * errors.condition > 0.1)
     rough |= (errors.accuracy > 1e-3) & xp.any(errors.along(xp.diag(inside), xp) == np.inf)
-    others = (found.going > 0) & refined, rough & found.errors.any()
-    cut = (found.cut > 0) & target.valid
-    return Cautions(invalid, lost & ~invalid, *(a & ~(invalid | lost) for a in others), cut)
+    has_result = ~(invalid | lost)
+    return Cautions(
+        invalid=invalid,
+        lost=lost & ~invalid,
+        unfinished=(found.going > 0) & refined & has_result,
+        rough=rough & found.errors.any() & has_result,
+        cut=(found.cut > 0) & target.valid,
+    )
 
 
 def is_limited(found: Refined, errors: Errors, target: Target, blur: Any, own: Any, xp: Any) -> Any:
