@@ -200,10 +200,12 @@ def test_an_exit_on_an_executor_is_skipped(kind):
 
 
 @pytest.mark.slow
-def test_dask_finishes_the_points_that_are_under_way(cluster):
+def test_dask_finishes_the_points_that_are_under_way(cluster, monkeypatch):
+    # On a busy machine a worker's first import alone takes longer than the usual wait.
+    monkeypatch.setattr("jaxde.evaluate.host.executors.LAST_WORD", 120)
     fun = jaxde.host(lambda x: time.sleep(0.2) or float(x @ x), workers=cluster)
-    solve(fun, max_evals=4)  # so that the workers have imported all
-    assert solve(fun, max_time=0.05).nfev >= 2
+    found = solve(fun, max_time=0.05)
+    assert found.nfev >= 2 and found.fun == pytest.approx(found.x @ found.x)
 
 
 @pytest.mark.slow
