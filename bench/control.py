@@ -68,8 +68,8 @@ def mppi(plans: Array, costs: Array, normal: Any, temperature: Any) -> Any:
     return jnp.tensordot(jax.nn.softmax(-costs / temperature), plans, 1), normal[1]
 
 
-PEERS = {"CEM": (cem, (0.7, 1.0)), "MPPI": (mppi, (0.03, 0.3, 3.0))}
-ROUNDS, SPREADS = (1, 4, 8, 16), (0.05, 0.15, 0.4)
+PEERS = {"CEM": (cem, (0.4, 0.7, 1.0)), "MPPI": (mppi, (0.0003, 0.003, 0.03, 0.3, 3.0))}
+ROUNDS, SPREADS = (1, 4, 8, 16, 32, 64), (0.01, 0.025, 0.05, 0.15, 0.4, 0.8)
 
 
 def episode(plant: Plant, make: Callable[..., Controller], seed: Array, *settings: Any) -> Array:
@@ -86,13 +86,16 @@ def episode(plant: Plant, make: Callable[..., Controller], seed: Array, *setting
 
 
 def tuned(plant: Plant, update: Any, settings: tuple[float, ...]) -> Callable[[], Controller]:
-    costs = {}
-    for rounds in ROUNDS:
-        make = functools.partial(sampling, update, plant, rounds)
-        run = jax.jit(functools.partial(episode, plant, make))
-        for pair in itertools.product(SPREADS, settings):
-            costs[rounds, *pair] = np.mean([run(1000 + seed, *pair) for seed in range(4)])
-    return functools.partial(sampling, update, plant, *min(costs, key=costs.__getitem__))
+    """The best of the grid. Its leaders get more episodes, since four would choose a lucky one."""
+    makers = {rounds: functools.partial(sampling, update, plant, rounds) for rounds in ROUNDS}
+    runs = {n: jax.jit(functools.partial(episode, plant, make)) for n, make in makers.items()}
+
+    def cost(episodes: int, point: tuple[Any, ...]) -> Any:
+        return np.mean([runs[point[0]](1000 + seed, *point[1:]) for seed in range(episodes)])
+
+    grid = sorted(itertools.product(ROUNDS, SPREADS, settings), key=functools.partial(cost, 4))
+    best = min(grid[:12], key=functools.partial(cost, EPISODES))
+    return functools.partial(sampling, update, plant, *best)
 
 
 def measured(plant: Plant, make: Callable[[], Controller]) -> tuple[np.ndarray, list[str]]:
